@@ -1,0 +1,9 @@
+"""The exceptions of the library."""
+
+
+class ModelError(ValueError):
+    """A model, prior, measurement or setting is malformed. The message names the remedy."""
+
+
+class NumericalError(ArithmeticError):
+    """A step gave no finite estimate. The steps before it are untouched."""

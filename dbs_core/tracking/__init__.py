@@ -1,0 +1,1 @@
+"""Tracking tags among sensors: the built-in models of the service."""

@@ -1,0 +1,68 @@
+"""What a track's smoother takes and gives. It is flat, to keep a step free of objects."""
+
+from enum import IntEnum
+from typing import Protocol
+
+from dbs_core._arrays import Floats
+
+READING_WIDTH = 6
+"""A reading is six floats: the sensor's index; its time less the step's, in seconds; the
+deviation of its error, or NaN for the sensor's own; and three values, NaN where unused."""
+
+
+class Status(IntEnum):
+    """How far an estimate can be trusted."""
+
+    INITIALISING = 0
+    TRACKING = 1
+    AMBIGUOUS = 2
+    DIVERGED = 3
+
+
+STATUS, INNOVATION, EFFECTIVE_SHARE, DISAGREEMENT, ESTIMATE = range(5)
+"""Columns of a result. From `ESTIMATE` on come x, y, vx, vy, cov_xx, cov_xy, cov_yy and, in three
+dimensions, z, vz, cov_xz, cov_yz, cov_zz. A user's model has its mean, then its covariance."""
+
+
+class Tracker(Protocol):
+    """One track's window of steps, oldest first.
+
+    Results depend on the seed and the steps alone, not on when passes ran or what was taken back.
+    """
+
+    def __len__(self) -> int: ...
+
+    def step(self, index: int, readings: list[float]) -> list[float]:
+        """Filter step `index`, which comes after the last, and give its result.
+
+        `readings` holds them end to end. A user's model takes its measurement vector instead.
+        """
+
+    def smooth(self, count: int) -> list[list[float]]:
+        """Run a backward pass from the newest step, and give the oldest `count` results."""
+
+    def forget(self, count: int) -> None:
+        """Drop the oldest `count` steps. Even with all of them gone, the filter carries on."""
+
+    def rewind(self, count: int) -> None:
+        """Take back the newest `count` steps, at most all that are held."""
+
+    def dump(self) -> bytes:
+        """Everything that `load` needs to carry on with the same numbers."""
+
+    def load(self, state: bytes) -> None:
+        """Take over the steps of a tracker that had the same model, settings and seed."""
+
+
+class TrackerFactory(Protocol):
+    """Makes the trackers of one site. They share scratch memory, so use them from one thread."""
+
+    sensor_health: Floats
+    """A row for each sensor: readings used, and recent means of the residual and of the share of
+    outliers. The residual includes the drift, so a biased sensor shows."""
+
+    def create(self, seed: int) -> Tracker:
+        """A tracker with no steps. `seed` lies in [0, 2**63)."""
+
+    def warm_up(self) -> None:
+        """Compile the kernels, or load them from the cache."""

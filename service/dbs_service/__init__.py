@@ -1,0 +1,1 @@
+"""The dbsmooth service: readings in, tracks out."""

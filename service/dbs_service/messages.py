@@ -1,0 +1,84 @@
+"""What flows through the service: readings in, estimates and events out."""
+
+from typing import Literal
+
+import msgspec
+
+Status = Literal["initialising", "tracking", "ambiguous", "diverged"]
+
+
+class Reading(msgspec.Struct, gc=False, omit_defaults=True):
+    """One sensor's report, at `t` epoch seconds; None stands for the time of arrival.
+
+    A range, RSSI, bearing or time difference has a `value`. A fix has `x`, `y` and perhaps `z`,
+    or `lat`, `lon` and perhaps `alt`. A user's model takes a list as `value`, with None for what
+    is missing. `noise` is the deviation of this reading's error; `accuracy` is its name in a fix.
+    """
+
+    t: float | None = None
+    sensor: str = ""
+    value: float | list[float | None] | None = None
+    noise: float | None = None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    lat: float | None = None
+    lon: float | None = None
+    alt: float | None = None
+    accuracy: float | None = None
+
+
+class Estimate(msgspec.Struct, gc=False, omit_defaults=True):
+    """Where a track was at `t`, in metres and metres a second, and how sure that is."""
+
+    track: str
+    t: float
+    x: float
+    y: float
+    vx: float
+    vy: float
+    cov_xx: float
+    cov_xy: float
+    cov_yy: float
+    status: Status
+    z: float | None = None
+    vz: float | None = None
+    cov_xz: float | None = None
+    cov_yz: float | None = None
+    cov_zz: float | None = None
+    latitude: float | None = None
+    longitude: float | None = None
+
+
+class StateEstimate(msgspec.Struct, gc=False):
+    """An estimate of a user's own model: the state [x_L, x_N] and its covariance."""
+
+    track: str
+    t: float
+    state: list[float]
+    covariance: list[list[float]]
+    status: Status
+
+
+class Event(msgspec.Struct, gc=False, omit_defaults=True):
+    """A turn in the life of a track."""
+
+    track: str
+    t: float
+    event: Literal["started", "diverged", "recovered", "ended"]
+    reason: str | None = None
+
+
+class Filtered(msgspec.Struct, gc=False):
+    """The estimate of a step that has just closed."""
+
+    estimate: Estimate | StateEstimate
+
+
+class Smoothed(msgspec.Struct, gc=False):
+    """The estimates that one backward pass released for one track, in rising time."""
+
+    estimates: list[Estimate] | list[StateEstimate]
+
+
+Output = Filtered | Smoothed | Event
