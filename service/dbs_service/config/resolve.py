@@ -1,0 +1,99 @@
+"""From what a config says, or leaves out, to the numbers that the trackers use."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dbs_core.settings import Settings
+from dbs_core.tracking.site import Motion, Point, Sensor, SignalMap, Site
+from dbs_service.config import Config
+from dbs_service.config.tracking import SensorLaw, SensorSection
+
+ANY_SENSOR = "*"
+"""The name of the entry that stands for every fix whose sensor is not listed."""
+
+
+class Timing(NamedTuple):
+    """Seconds between steps, of hindsight, and between backward passes."""
+
+    step: float
+    lag: float
+    period: float
+
+
+@dataclass(frozen=True)
+class _Profile:
+    timing: Timing
+    motion: Motion
+
+
+_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion(noise=0.7))
+_RADIO = _Profile(Timing(0.5, 10.0, 2.0), Motion(noise=0.4, damping_time=5.0))
+_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.0))
+_OWN_MODEL = _Profile(Timing(1.0, 10.0, 5.0), Motion())
+_GNSS: dict[str, Any] = {"noise": 3.0, "drift": 2.0}
+
+
+def _profile(config: Config) -> _Profile:
+    kinds = {sensor.kind for sensor in config.sensors.values()}
+    if config.model is not None:
+        return _OWN_MODEL
+    if "gnss" in kinds and kinds <= {"gnss", "rssi"}:
+        return _OUTDOOR
+    return _RADIO if kinds == {"rssi"} else _PRECISE
+
+
+def timing(config: Config) -> Timing:
+    """The step, lag and period in force."""
+    usual, given = _profile(config).timing, config.smoother
+    step = usual.step if given.step is None else given.step
+    lag = usual.lag if given.lag is None else given.lag
+    return Timing(step, lag, max(usual.period, step) if given.period is None else given.period)
+
+
+def settings(config: Config) -> Settings:
+    """The choice of smoother."""
+    return Settings(**{f.name: getattr(config.smoother, f.name) for f in fields(Settings)})
+
+
+def site(config: Config) -> Site:
+    """The site, with its sensors in the order of the config."""
+    return Site(
+        sensors=tuple(_sensor(config, section) for section in config.sensors.values()),
+        motion=_motion(config),
+        dimensions=config.site.dimensions,
+        height=config.site.height,
+        bounds=config.site.bounds,
+        drift_states=config.smoother.drift_states,
+    )
+
+
+def _motion(config: Config) -> Motion:
+    usual, given = _profile(config).motion, config.motion
+    damping_time = given.damping_time or usual.damping_time
+    if given.model == "constant_velocity":
+        damping_time = math.inf
+    elif given.model == "damped" and math.isinf(damping_time):
+        damping_time = _RADIO.motion.damping_time
+    return Motion(noise=given.noise or usual.noise, damping_time=damping_time)
+
+
+def _sensor(config: Config, section: SensorSection) -> Sensor:
+    law = dict(_GNSS) if section.kind == "gnss" else {}
+    for layer in (config.kinds.get(section.kind, SensorLaw()), section):
+        given = {name: getattr(layer, name) for name in SensorLaw.__struct_fields__}
+        law.update({name: value for name, value in given.items() if value is not None})
+    law["position"] = _point(config, section)
+    if section.reference is not None:
+        law["reference"] = _point(config, config.sensors[section.reference])
+    if (grid := section.signal_map) is not None:
+        law["signal_map"] = SignalMap(grid.corner, grid.spacing, np.array(grid.values))
+    return Sensor.typical("position" if section.kind == "gnss" else section.kind, **law)
+
+
+def _point(config: Config, section: SensorSection) -> Point:
+    """A sensor with no height is level with the tags."""
+    x, y, z, *_ = (*(section.position or (0.0, 0.0)), config.site.height)
+    return x, y, z
