@@ -6,6 +6,11 @@ import msgspec
 
 from dbs_core.tracking.site import Kind
 from dbs_service.config._section import Section
+from dbs_service.config.cluster import ClusterSection
+from dbs_service.config.inputs import InputSection, NamesSection
+from dbs_service.config.limits import LimitsSection
+from dbs_service.config.outputs import OutputSection
+from dbs_service.config.service import HttpSection, MqttSection, StateSection
 from dbs_service.config.tracking import (
     ModelSection,
     MotionSection,
@@ -14,6 +19,8 @@ from dbs_service.config.tracking import (
     SiteSection,
     SmootherSection,
 )
+from dbs_service.config.tracks import TracksSection
+from dbs_service.config.view import ViewSection
 
 
 class Config(Section, frozen=True):
@@ -26,3 +33,13 @@ class Config(Section, frozen=True):
     kinds: dict[Kind | Literal["gnss"], SensorLaw] = msgspec.field(default_factory=dict)
     sensors: dict[str, SensorSection] = msgspec.field(default_factory=dict)
     model: ModelSection | None = None
+    tracks: TracksSection = TracksSection()
+    limits: LimitsSection = LimitsSection()
+    inputs: tuple[InputSection, ...] = ()
+    names: NamesSection = NamesSection()
+    output: OutputSection = OutputSection()
+    mqtt: MqttSection = MqttSection()
+    http: HttpSection = HttpSection()
+    state: StateSection = StateSection()
+    view: ViewSection = ViewSection()
+    cluster: ClusterSection = ClusterSection()

@@ -1,0 +1,7 @@
+"""What is published."""
+
+from dbs_service.config._section import Section
+
+
+class OutputSection(Section, frozen=True):
+    """A table of the config."""
