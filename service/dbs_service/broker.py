@@ -1,0 +1,158 @@
+"""The embedded broker: a NATS server that speaks MQTT 3.1.1 and never outlives its parent."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+import time
+from pathlib import Path
+from typing import Self
+
+from dbs_service.endpoints import Address, Broker, is_loopback
+from dbs_service.errors import UserError
+from dbs_service.folders import lock_folder
+
+# The shell becomes the server, and leaves a watcher that ends it when our end of its standard
+# input closes. The system closes that for us, however we die.
+_TETHER = 'exec 3<&0; (read _ <&3; kill $$) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
+_PATIENCE = 60.0
+
+
+def find_nats_server() -> str:
+    """The program: from PATH, else the one that was installed with dbsmooth."""
+    folders = [*os.get_exec_path(), sysconfig.get_path("scripts"), str(Path(sys.argv[0]).parent)]
+    if (path := shutil.which("nats-server", path=os.pathsep.join(folders))) is None:
+        raise UserError("nats-server is not installed; install it, or name a broker with --mqtt")
+    return path
+
+
+class EmbeddedBroker:
+    """A broker that keeps its sessions and queued messages in `folder`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        address: Address = Address("127.0.0.1", 0),  # noqa: B008
+        *,
+        username: str | None = None,
+        password: str | None = None,
+        allow_anonymous: bool = False,
+    ) -> None:
+        if not (is_loopback(address.host) or (username and password) or allow_anonymous):
+            raise UserError(
+                f"anyone who reaches {address} could read positions from the embedded broker; set "
+                "mqtt.username and DBSMOOTH_MQTT_PASSWORD, or mqtt.allow_anonymous = true"
+            )
+        if username and not password:
+            raise UserError("mqtt.username needs a password; set DBSMOOTH_MQTT_PASSWORD")
+        self._folder = folder.resolve()
+        self._address = address
+        self._login = (username, password)
+        self._process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def broker(self) -> Broker:
+        """How to connect, once it has started."""
+        return Broker(self._address.reachable(), *self._login)
+
+    @property
+    def url(self) -> str:
+        """Its URL, once it has started."""
+        return str(self.broker)
+
+    @property
+    def running(self) -> bool:
+        """Whether the server's process is alive."""
+        return self._process is not None and self._process.poll() is None
+
+    def start(self) -> Self:
+        """Start the server and wait until it listens. Started again, it takes the same port."""
+        self.stop()
+        # The server inherits the lock, so this waits for that of a killed parent to finish.
+        with lock_folder(self._folder, patience=10.0) as lock:
+            settings, log = self._folder / "nats.conf", self._folder / "nats.log"
+            settings.touch(0o600)
+            settings.write_text(json.dumps(self._settings(), ensure_ascii=False), "utf-8")
+            log.write_bytes(b"")
+            self._process = subprocess.Popen(
+                ["/bin/sh", "-c", _TETHER, "sh", find_nats_server(), "-c", str(settings)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                pass_fds=[lock.fileno()],
+                start_new_session=True,  # Ctrl-C must leave it up while we drain.
+            )
+        try:
+            self._address = Address(self._address.host, self._await_port(log))
+        except BaseException:
+            self.stop()
+            raise
+        finally:
+            settings.unlink(missing_ok=True)  # It holds the password.
+        return self
+
+    def stop(self) -> None:
+        """End the server, and wait for it."""
+        if (process := self._process) is None:
+            return
+        self._process = None
+        try:
+            process.communicate(timeout=10)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+    __enter__ = start
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def _settings(self) -> dict[str, object]:
+        username, password = self._login
+        mqtt: dict[str, object] = {
+            "host": self._address.host,
+            "port": self._address.port or -1,
+            # What a killed client left unacknowledged is sent again only after this long. It must
+            # be over before that client is back, or those messages come behind newer ones.
+            "ack_wait": "1s",
+            "max_ack_pending": 1024,
+        }
+        settings: dict[str, object] = {
+            "server_name": "dbsmooth",
+            "listen": "127.0.0.1:-1",
+            "log_file": str(self._folder / "nats.log"),
+            "logfile_size_limit": 2**20,
+            "logfile_max_num": 2,
+            "max_payload": 8 * 2**20,
+            "jetstream": {"store_dir": str(self._folder)},
+            "mqtt": mqtt,
+        }
+        if username:
+            settings["authorization"] = {"users": [{"user": username, "password": password}]}
+        return settings
+
+    def _await_port(self, log: Path) -> int:
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            alive = self.running and time.monotonic() < deadline
+            lines = log.read_text("utf-8", "replace").split("\n")[:-1]
+            for line in lines:
+                if "Listening for MQTT clients on" in line:
+                    return int(line.rpartition(":")[2])
+            if not alive:
+                raise self._failure(lines[-1].rpartition("] ")[2] if lines else "it wrote no log")
+            time.sleep(0.01)
+
+    def _failure(self, reason: str) -> UserError:
+        if "address already in use" in reason:
+            return UserError(
+                f"the embedded broker cannot listen on {self._address}, which is in use; if your "
+                f"own broker is there, add --mqtt {self.url}, else choose another port with "
+                "mqtt.listen or DBSMOOTH_MQTT_LISTEN"
+            )
+        return UserError(
+            f"the embedded broker did not start ({reason}); check mqtt.listen and the room in "
+            f"{self._folder}, or name your own broker with --mqtt"
+        )
