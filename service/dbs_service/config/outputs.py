@@ -1,7 +1,16 @@
 """What is published."""
 
+from typing import Annotated, Literal
+
+import msgspec
+
 from dbs_service.config._section import Section
 
 
 class OutputSection(Section, frozen=True):
-    """A table of the config."""
+    """The form of estimates. Those named in `arrays` come several to a message."""
+
+    format: Literal["json", "msgpack"] = "json"
+    arrays: tuple[Literal["filtered", "smoothed"], ...] = ()
+    home_assistant: bool = False
+    discovery_prefix: Annotated[str, msgspec.Meta(pattern=r"^[\w-]+(/[\w-]+)*$")] = "homeassistant"

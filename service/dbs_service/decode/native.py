@@ -1,0 +1,71 @@
+"""The service's own payload: a reading, or an array of readings."""
+
+from datetime import tzinfo
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from dbs_service.config.limits import LimitsSection
+from dbs_service.decode import fields
+from dbs_service.decode.payload import is_msgpack
+from dbs_service.decode.refusals import Refused
+from dbs_service.messages import Reading
+from dbs_service.timestamps import SECONDS_BELOW
+
+
+class Native:
+    """Reads native payloads. `quick` gives the same readings as `reading`, or none."""
+
+    def __init__(self, limits: LimitsSection, zone: tzinfo | None) -> None:
+        self._limits = limits
+        self._zone = zone
+        usual = _usual_payload(limits)
+        self._json = msgspec.json.Decoder(usual)
+        self._msgpack = msgspec.msgpack.Decoder(usual)
+
+    def quick(self, payload: bytes) -> list[Reading] | None:
+        """The readings of a flawless payload of scalar values, checked in compiled code."""
+        try:
+            found = (self._msgpack if is_msgpack(payload) else self._json).decode(payload)
+        except msgspec.DecodeError:
+            return None
+        items = found if type(found) is list else (found,)
+        return [Reading(item.t, item.sensor, item.value, item.noise) for item in items]
+
+    def reading(self, item: Any) -> Reading:
+        """One item of any parsed payload. Keys that a reading does not have are passed over."""
+        if type(item) is not dict:
+            raise Refused(
+                "malformed", 'a reading is an object, such as {"sensor": "A", "value": 2}'
+            )
+        reading = Reading(fields.stamp(item.get("t"), "t", self._zone))
+        if (sensor := item.get("sensor")) is not None:
+            text = fields.id_text(sensor, "sensor")
+            reading.sensor = fields.check_id(text, "sensor", self._limits)
+        for name in fields.NUMBERS:
+            if (found := item.get(name)) is None:
+                continue
+            if name == "value" and type(found) is list:
+                reading.value = fields.vector(found, name, self._limits)
+            else:
+                setattr(reading, name, fields.number(found, name))
+        if not fields.measures(reading):
+            raise Refused("no_value", "a reading needs value, or x and y, or lat and lon")
+        return reading
+
+
+def _usual_payload(limits: LimitsSection) -> Any:
+    """A type whose bounds shut out NaN, other units of time, long ids and any deeper nesting."""
+    finite = Annotated[float, Meta(gt=-1e300, lt=1e300)]
+    seconds = Annotated[float, Meta(gt=-SECONDS_BELOW, lt=SECONDS_BELOW)]
+    members: list[Any] = [
+        ("value", finite),
+        ("t", seconds | None, None),
+        ("sensor", Annotated[str, Meta(max_length=limits.id_length)], ""),
+        ("noise", finite | None, None),
+    ]
+    one: Any = msgspec.defstruct("UsualReading", members, forbid_unknown_fields=True, gc=False)
+    if limits.nesting < 2:
+        return one
+    return Annotated[list[one], Meta(min_length=1, max_length=limits.batch)] | one
