@@ -1,0 +1,138 @@
+"""What the commands share: options, messages, the progress bar and the compile notice."""
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, TextIO
+
+import typer
+
+from dbs_service.errors import UserError
+from dbs_service.text import quoted
+
+_BAR_DELAY = 0.5
+_PLAIN_PROGRESS_PERIOD = 10.0
+
+
+def option(*flags: str, help: str, **details: Any) -> Any:
+    """An option that a variable can also set: `--state-dir` is DBSMOOTH_STATE_DIR."""
+    name = flags[0].removeprefix("--").replace("-", "_").upper()
+    return typer.Option(*flags, help=help, envvar=f"DBSMOOTH_{name}", **details)
+
+
+ConfigArgument = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="The site's TOML file, as `init` writes it.")
+]
+LagOption = Annotated[
+    str | None,
+    option(
+        "--lag",
+        metavar="SECONDS",
+        help="Hindsight of a smoothed estimate, in place of the config's. `smooth` also takes "
+        "`all`, for the whole track.",
+    ),
+]
+
+
+def parse_lag(text: str | None, *, allow_all: bool = False) -> float | None:
+    """The seconds of a `--lag` option: infinity for `all`, None if it was not given."""
+    if text is None:
+        return None
+    if text.strip().lower() == "all":
+        if allow_all:
+            return math.inf
+        raise UserError("--lag all needs a finished recording, as in `smooth`; give seconds")
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 <= seconds < math.inf:
+        also = ", or all" if allow_all else ""
+        raise UserError(f"--lag is {quoted(text)}; give seconds, such as 2 or 0.5{also}")
+    return seconds
+
+
+def say(line: str = "") -> None:
+    """Print a result. Pass users' text through `text.printable` first."""
+    _write(line, sys.stdout)
+
+
+def note(line: str) -> None:
+    """Print a remark, apart from the results."""
+    _write(line, sys.stderr)
+
+
+def _write(line: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+@contextmanager
+def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Give a function to call with the amount done so far.
+
+    Long work gets a bar on a terminal, and a line now and then in a log. Short work gets nothing.
+    """
+    with (_bar if sys.stderr.isatty() else _lines)(label, max(total, 1e-9)) as report:
+        yield report
+
+
+@contextmanager
+def _bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bar.add_task(escape(label), total=total)
+    due = time.monotonic() + _BAR_DELAY
+
+    def report(done: float) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + 0.1
+            bar.update(task, completed=done)
+            bar.start()
+
+    try:
+        yield report
+    finally:
+        if bar.live.is_started:
+            bar.stop()
+
+
+@contextmanager
+def _lines(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    due = time.monotonic() + _PLAIN_PROGRESS_PERIOD
+
+    def report(done: float) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + _PLAIN_PROGRESS_PERIOD
+            note(f"{label}: {min(done / total, 1):.0%}")
+
+    yield report
+
+
+@contextmanager
+def compile_notice(announce: Callable[[str], None] = note) -> Iterator[None]:
+    """Say so, once, if a kernel has to be compiled inside the block. A cached one says nothing."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        announced = False
+
+        def on_start(self, started: Any) -> None:
+            module = started.data["dispatcher"].py_func.__module__ or ""
+            if module.startswith("dbs_core") and not self.announced:
+                self.announced = True
+                announce("Compiling the kernels. This takes a while, and happens only once.")
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

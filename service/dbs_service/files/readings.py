@@ -1,0 +1,118 @@
+"""Files of readings."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+from operator import attrgetter
+from pathlib import Path
+from typing import TextIO
+
+import msgspec
+
+from dbs_service.errors import UserError
+from dbs_service.files.cells import text_cell, value_cell
+from dbs_service.files.header import COMMON_ALIASES, Layout
+from dbs_service.files.numbers import not_a_number, read_numbers
+from dbs_service.files.table import Table, read_table, track_names
+from dbs_service.files.times import read_times
+from dbs_service.messages import Reading
+from dbs_service.text import PADDING, quoted
+
+Value = float | list[float | None] | None
+
+_NUMBERS = Reading.__struct_fields__[3:]
+_SHAPES = (("value",), ("x", "y"), ("lat", "lon"))
+_LAYOUT = Layout(
+    "readings",
+    ("t", "track", "sensor", "value", *_NUMBERS),
+    tuple(("t", *shape) for shape in _SHAPES),
+    COMMON_ALIASES,
+)
+_decode_vector = msgspec.json.Decoder(list[float | None]).decode
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Readings in time order, the track of each, and the number of rows that were skipped."""
+
+    tracks: list[str]
+    readings: list[Reading]
+    skipped: int
+
+    def by_track(self) -> dict[str, list[Reading]]:
+        """Each track's readings, with tracks in the order of their first."""
+        groups: dict[str, list[Reading]] = {track: [] for track in dict.fromkeys(self.tracks)}
+        for track, reading in zip(self.tracks, self.readings, strict=True):
+            groups[track].append(reading)
+        return groups
+
+
+def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
+    """Read a file. Rows that share a time keep their order; bad rows are logged and skipped."""
+    table = read_table(path, _LAYOUT)
+    tracks = track_names(table)
+    times = read_times(table, tracks, zone)
+    values = _values(table)
+    last = max((i for i, name in enumerate(_NUMBERS, 1) if name in table), default=0)
+    numbers = [read_numbers(table, name) for name in _NUMBERS[:last]]
+    readings = list(map(Reading, times, table.texts("sensor"), values, *numbers))
+    if None in values:
+        _reject_empty(table, readings)
+    rows, skipped = table.good_rows()
+    order = sorted(rows, key=times.__getitem__)
+    return Recording([tracks[row] for row in order], [readings[row] for row in order], skipped)
+
+
+def _values(table: Table) -> Sequence[Value]:
+    """Numbers, or the vectors of a user's model: JSON arrays, or columns value_0, value_1..."""
+    numbered = sorted(int(name[6:]) for name in table.cells if name.startswith("value "))
+    if numbered and "value" not in table:
+        if numbered[0] > 1 or numbered[-1] - numbered[0] >= len(numbered):
+            raise UserError(f"{table.path}: number the value columns from 0 or 1, with no gap")
+        columns = [read_numbers(table, f"value {number}") for number in numbered]
+        return [list(row) for row in zip(*columns, strict=True)]
+    cells = table.cells.get("value", [])
+    arrays = {row: cell for row, cell in enumerate(cells) if "[" in cell}
+    if not arrays:
+        return read_numbers(table, "value")
+    table.cells["value"] = ["" if "[" in cell else cell for cell in cells]
+    values: list[Value] = list(read_numbers(table, "value"))
+    for row, cell in arrays.items():
+        try:
+            values[row] = _decode_vector(cell.strip(PADDING).replace("NaN", "null"))
+        except (msgspec.DecodeError, UnicodeError):
+            table.reject(row, f"value is {quoted(cell)}, not an array such as [1.5, null, 2]")
+    return values
+
+
+def _reject_empty(table: Table, readings: list[Reading]) -> None:
+    """Reject the rows with neither a value nor a whole fix."""
+    columns = [name for shape in _SHAPES for name in shape if name in table]
+    for row, reading in enumerate(readings):
+        if (
+            reading.value is None
+            and (reading.x is None or reading.y is None)
+            and (reading.lat is None or reading.lon is None)
+        ):
+            lacking = [name for name in columns if getattr(reading, name) is None]
+            filled = [name for name in lacking if table.cells[name][row].strip(PADDING)]
+            if filled or len(lacking) == 1:
+                table.reject(row, not_a_number(table, (filled or lacking)[0], row))
+            else:
+                table.reject(row, "it has no value, no x and y, and no lat and lon")
+
+
+class ReadingsWriter:
+    """Writes readings as `read_readings` reads them. Open the stream as UTF-8, with newline=""."""
+
+    def __init__(self, stream: TextIO, *, header: bool = True) -> None:
+        self._stream = stream
+        self._numbers = attrgetter("value", *_NUMBERS)
+        if header:
+            stream.write(",".join(_LAYOUT.columns) + "\n")
+
+    def write(self, track: str, readings: Iterable[Reading]) -> None:
+        """Add a row for each reading. Each needs its `t`."""
+        for reading in readings:
+            names = value_cell(reading.t), text_cell(track), text_cell(reading.sensor)
+            self._stream.write(",".join((*names, *map(value_cell, self._numbers(reading)))) + "\n")
