@@ -44,9 +44,14 @@ def status_topic(prefix: str) -> str:
     return f"{prefix}/status"
 
 
+def track_filters(prefix: str) -> list[str]:
+    """A filter for each kind of output, over all tracks."""
+    return [f"{prefix}/tracks/+/{leaf}" for leaf in get_args(Leaf)]
+
+
 def output_filters(prefix: str) -> list[str]:
-    """Filters that match the service's own topics."""
-    return [status_topic(prefix), *(f"{prefix}/tracks/+/{leaf}" for leaf in get_args(Leaf))]
+    """Filters that match all of the service's own topics."""
+    return [status_topic(prefix), *track_filters(prefix)]
 
 
 def covers(wide: str, narrow: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from dbs_service.config import Config
 from dbs_service.config.inputs import InputSection
+from dbs_service.config.resolve import ANY_SENSOR
 from dbs_service.decode import fields
 from dbs_service.decode.mapping import Mapping
 from dbs_service.decode.names import Names, conceal
@@ -18,8 +19,8 @@ from dbs_service.decode.refusals import Refusal, Refused, Tally
 from dbs_service.errors import UserError
 from dbs_service.messages import Reading
 from dbs_service.text import quoted
-from dbs_service.timestamps import TimeError, time_zone
-from dbs_service.topics import covers, disjoint, output_filters, unescape
+from dbs_service.timestamps import time_zone
+from dbs_service.topics import covers, disjoint, output_filters, track_filters, unescape
 
 _CACHED = 1 << 14
 _LONGEST_CACHED_TOPIC = 256
@@ -43,7 +44,7 @@ class Decoder:
     """Decodes messages, each without regard to those before it."""
 
     def __init__(self, config: Config) -> None:
-        zone = _zone(config)
+        zone = time_zone(config.site.timezone)
         self._limits = config.limits
         self._names = Names(config.names, config.sensors)
         self._renames_sensors = bool(config.names.sensors)
@@ -140,13 +141,6 @@ def _source(topic: str) -> str:
     return f"topic {quoted(conceal(topic))}"
 
 
-def _zone(config: Config) -> tzinfo | None:
-    try:
-        return time_zone(config.site.timezone)
-    except TimeError as error:
-        raise UserError(f"site.timezone: {error}") from None
-
-
 def _mappings(config: Config, zone: tzinfo | None) -> list[Mapping]:
     """One for each different input: the same one twice would count its readings twice."""
     mappings = []
@@ -159,17 +153,41 @@ def _mappings(config: Config, zone: tzinfo | None) -> list[Mapping]:
             raise UserError(f"{label}: {error}") from None
         label += f" ({given.preset})" if given.preset else ""
         mapping = Mapping(section, label, config.limits, zone)
-        if covers(mapping.topic.filter, f"{config.mqtt.prefix}/tracks/+/smoothed"):
-            raise UserError(
-                f"{label}: topic {quoted(mapping.topic.filter)} takes in the service's own "
-                "estimates; start it with a fixed level, or change mqtt.prefix"
-            )
-        if covers(f"{config.mqtt.prefix}/readings/#", mapping.topic.filter):
-            raise UserError(
-                f"{label}: topic {quoted(mapping.topic.filter)} is where native readings arrive; "
-                "use another topic, or change mqtt.prefix"
-            )
+        _check_topic(mapping, config.mqtt.prefix)
+        _check_sensor(section, label, config)
         if section not in seen:
             seen.append(section)
             mappings.append(mapping)
     return mappings
+
+
+def _check_topic(mapping: Mapping, prefix: str) -> None:
+    place = f"{mapping.label}: topic {quoted(mapping.topic.filter)}"
+    if any(covers(mapping.topic.filter, own) for own in track_filters(prefix)):
+        raise UserError(
+            f"{place} takes in the service's own estimates; "
+            "start it with a fixed level, or change mqtt.prefix"
+        )
+    if covers(f"{prefix}/readings/#", mapping.topic.filter):
+        raise UserError(
+            f"{place} is where native readings arrive; use another topic, or change mqtt.prefix"
+        )
+
+
+def _check_sensor(section: InputSection, label: str, config: Config) -> None:
+    """An input that always names one sensor is useless unless the site has it."""
+    name = section.sensor or ""
+    if "{" in name or config.model is not None:
+        return
+    if Names(config.names, config.sensors).listed_sensor(name) in config.sensors:
+        return
+    if not section.value and ANY_SENSOR in config.sensors:
+        return
+    if not name:
+        raise UserError(f'{label}: say which sensor a reading is from, as in sensor = "{{id}}"')
+    kind = "gnss" if section.lat else "position"
+    remedy = "put a path in braces" if section.value else f'give it kind = "{kind}"'
+    raise UserError(
+        f"{label}: the site has no sensor {quoted(name)}; "
+        f"add [sensors.{quoted(name)}] {'or' if section.value else 'and'} {remedy}"
+    )
