@@ -1,0 +1,1 @@
+from tests.support.brokers import any_broker, embedded, mosquitto  # noqa: F401
