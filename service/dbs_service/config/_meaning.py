@@ -1,15 +1,12 @@
 """Checks of what a config means, once every key has the right type."""
 
-import re
-
 from dbs_core.errors import ModelError
 from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
+from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorSection, SiteSection
 from dbs_service.text import quoted, suggestion
 from dbs_service.timestamps import TimeError, time_zone
-
-FIX_KINDS = ("position", "gnss")
 
 _SHORTEST_STEP = 1e-4
 _MOST_STEPS_HELD = 20_000
@@ -20,10 +17,7 @@ _FARTHEST = 1e9
 def check_meaning(config: Config) -> None:
     """Raise a `KeyFault` for the first setting that cannot work."""
     _check_site(config.site)
-    if config.model is not None:
-        if not re.fullmatch(r".+:[\w.]+", config.model.factory):
-            raise KeyFault(("model", "factory"), 'needs the form "module:function"')
-    elif not config.sensors:
+    if config.model is None and not config.sensors:
         raise KeyFault(("sensors",), "is empty; add a [sensors.NAME] table, or run `dbsmooth init`")
     for name, sensor in config.sensors.items():
         _check_sensor(config, name, sensor)

@@ -16,6 +16,7 @@ from dbs_service.config.paths import map_paths
 from dbs_service.errors import UserError
 from dbs_service.files.encoding import read_text
 from dbs_service.text import printable
+from dbs_service.user_model import search_beside
 
 VERSION = Config().version
 
@@ -36,8 +37,10 @@ _HINTS = (
 
 
 def load_config(path: Path) -> Config:
-    """The config in a file, checked, with the paths in it made absolute."""
+    """The config in a file, checked, with its paths made absolute and its model importable."""
     config = parse_config(read_text(path), str(path))
+    if config.model is not None:
+        search_beside(path)
     folder = path.absolute().parent
     return map_paths(config, lambda name: str(folder / os.path.expanduser(name)))  # noqa: PTH111
 

@@ -18,7 +18,7 @@ def refuse_to_overwrite(output: Path, inputs: Iterable[Path | None]) -> None:
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only when the block ends without an error."""
     try:
         if path.is_dir():
@@ -31,9 +31,10 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.part")
         try:
+            draft.touch(mode)
             with draft.open("wb") as stream:
                 if target.exists():
-                    shutil.copymode(target, draft)
+                    draft.chmod(target.stat().st_mode & mode)
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -44,11 +45,11 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         raise UserError(f"{path} cannot be written: {error.strerror or error}") from None
 
 
-def write_keeping_backup(path: Path, text: str) -> Path | None:
+def write_keeping_backup(path: Path, text: str, *, mode: int = 0o666) -> Path | None:
     """Write text. A different file in its place is first copied to a new name, which is given."""
     data, backup = text.encode(), None
-    with atomic_write(path) as stream:
-        if path.is_file() and path.read_bytes() not in (data, b""):
+    with atomic_write(path, mode) as stream:
+        if path.is_file() and path.read_bytes() != data:
             backup, number = path.with_name(f"{path.name}.bak"), 1
             while backup.exists():
                 number += 1

@@ -61,6 +61,8 @@ def find_header(path: Path, text: str, layout: Layout) -> Header:
     """The line near the top that names the most known columns. What is above it is a title."""
     if not text.strip(PADDING):
         raise UserError(f"{path} is empty; {layout.expected}")
+    if re.match(r"\s*(\[\s*)?\{", text):
+        raise UserError(f"{path} is JSON, not CSV; {layout.expected}")
     best = max(
         _candidates(text),
         key=lambda c: len({found[0] for title in c[3] if (found := _meaning(title, layout))}),

@@ -1,8 +1,11 @@
 """Files of positions in time: the truth, and the estimates that `smooth` wrote."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
+from operator import attrgetter
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +14,7 @@ from dbs_service.files.header import COMMON_ALIASES, Layout
 from dbs_service.files.numbers import read_numbers
 from dbs_service.files.table import Table, read_table, track_names
 from dbs_service.files.times import read_times
+from dbs_service.messages import Estimate
 
 Floats = NDArray[np.float64]
 
@@ -31,6 +35,17 @@ class Trajectory:
     z: Floats | None = None
     latlon: Floats | None = None
     covariance: Floats | None = None
+
+    @classmethod
+    def of(cls, estimates: Sequence[Estimate]) -> Self:
+        """What `read_tracks` would give for these estimates of one track, with no file."""
+
+        def part(*fields: str) -> Floats | None:
+            numbers = np.array(list(map(attrgetter(*fields), estimates)), dtype=float)
+            return numbers if np.isfinite(numbers).any() else None
+
+        t = np.array([estimate.t for estimate in estimates])
+        return cls(t, part("x", "y"), part("z"), part("latitude", "longitude"), part(*_COVARIANCE))
 
 
 def read_truth(path: Path, zone: tzinfo | None = None) -> dict[str, Trajectory]:

@@ -1,0 +1,137 @@
+"""`dbsmooth init`: write the config of a new site."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import unquote, urlsplit
+
+from dbs_service.cli._common import note, option, say
+from dbs_service.errors import UserError
+from dbs_service.files.atomic import refuse_to_overwrite, write_keeping_backup
+from dbs_service.text import quoted, suggestion
+
+
+def init(
+    sensors: Annotated[
+        Path | None,
+        option(
+            "--sensors",
+            help="CSV of sensor, and x, y, z or lat, lon; optionally kind, reference and noise.",
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        option(
+            "--kind",
+            metavar="KIND",
+            help="What the sensors measure: range, rssi, bearing or tdoa. For fixes, which need "
+            "no --sensors: position or gnss.",
+        ),
+    ] = None,
+    preset: Annotated[
+        list[str] | None,
+        option(
+            "--preset",
+            metavar="NAME",
+            help="Take a known source's messages as they are, such as espresense or owntracks. "
+            "Repeat it for several.",
+        ),
+    ] = None,
+    height: Annotated[
+        float | None, option("--height", metavar="METRES", help="The tags' height in a 2-D site.")
+    ] = None,
+    dimensions: Annotated[int, option("--dimensions", metavar="2|3", help="3 tracks z too.")] = 2,
+    bounds: Annotated[
+        str | None,
+        option(
+            "--bounds",
+            metavar="X0,Y0,X1,Y1",
+            help="The lowest and highest corner of where tags can be, each with a z in 3-D.",
+        ),
+    ] = None,
+    origin: Annotated[
+        str | None,
+        option("--origin", metavar="LAT,LON", help="Where x = 0, y = 0 is, in degrees."),
+    ] = None,
+    mqtt: Annotated[
+        str | None,
+        option("--mqtt", metavar="URL", help="Your broker. Without it, `serve` runs its own."),
+    ] = None,
+    output: Annotated[
+        Path, option("--output", "-o", help="The file to write. An old one is kept as a backup.")
+    ] = Path("site.toml"),
+) -> None:
+    """Write a site's config, ready to use."""
+    from dbs_service.config.kinds import KINDS
+    from dbs_service.config.load import build_config
+    from dbs_service.config.review import describe_site, doubts
+    from dbs_service.config.starter import draft_site, starter_text
+    from dbs_service.decode import Decoder
+
+    if kind is not None and (kind := kind.strip().lower()) not in KINDS:
+        raise UserError(f"--kind is {quoted(kind)}; {suggestion(kind, KINDS)}")
+    refuse_to_overwrite(output, [sensors])
+    draft = draft_site(sensors, kind, [name.strip().lower() for name in preset or ()])
+    if origin is not None and "origin" in draft.tables["site"]:
+        raise UserError(f"{sensors} is in degrees, which sets the origin; leave out --origin")
+    draft.tables["site"] |= _site_keys(dimensions, height, bounds, origin)
+    draft.tables["mqtt"], password = _broker_keys(mqtt, output) if mqtt else ({}, None)
+    config = build_config(draft.tables, "the new site")
+    Decoder(config)
+    backup = write_keeping_backup(output, starter_text(config))
+    say(f"Wrote {output}: {describe_site(config)}.")
+    if backup is not None:
+        note(f"The old {output} is kept as {backup}.")
+    if password:
+        _store_password(output.with_name(draft.tables["mqtt"]["password_file"]), password)
+    for line in (*draft.notes, *doubts(config)):
+        note(line)
+    say(f"Next: dbsmooth serve {shlex.quote(str(output))}")
+
+
+def _site_keys(
+    dimensions: int, height: float | None, bounds: str | None, origin: str | None
+) -> dict[str, Any]:
+    if dimensions not in (2, 3):
+        raise UserError(f"--dimensions is {dimensions}; give 2 or 3")
+    if height is not None and dimensions == 3:
+        raise UserError("--height fixes the tags' z, and --dimensions 3 tracks it; give only one")
+    keys: dict[str, Any] = {"dimensions": dimensions} | ({"height": height} if height else {})
+    if bounds is not None:
+        corners = _numbers("--bounds", bounds, "0,0,20,10" if dimensions == 2 else "0,0,0,20,10,3")
+        keys["bounds"] = [corners[:dimensions], corners[dimensions:]]
+    if origin is not None:
+        keys["origin"] = _numbers("--origin", origin, "48.1372,11.5756")
+    return keys
+
+
+def _numbers(flag: str, text: str, example: str) -> list[float]:
+    count = example.count(",") + 1
+    try:
+        numbers = [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count:
+        raise UserError(f"{flag} is {quoted(text)}; give {count} numbers, as in {example}")
+    return numbers
+
+
+def _broker_keys(url: str, output: Path) -> tuple[dict[str, str], str | None]:
+    """The keys of [mqtt], and the URL's password, which stays out of a file that gets shared."""
+    from dbs_service.config import Config
+    from dbs_service.endpoints import find_broker
+
+    keys = {"url": str(find_broker(Config(), url, output.parent))}
+    parts = urlsplit("//" + url.strip().split("://", 1)[-1])
+    if parts.username:
+        keys["username"] = unquote(parts.username)
+    if parts.password:
+        keys["password_file"] = f"{output.stem}.password"
+    return keys, parts.password and unquote(parts.password)
+
+
+def _store_password(path: Path, password: str) -> None:
+    backup = write_keeping_backup(path, password + "\n", mode=0o600)
+    note(f"The broker's password is in {path}, which only you can read.")
+    if backup is not None:
+        note(f"The old one is kept as {backup}.")

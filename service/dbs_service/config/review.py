@@ -1,0 +1,44 @@
+"""A valid config in a few lines, and the things in it that will cost accuracy."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from dbs_service.config import Config, resolve
+from dbs_service.config.kinds import FIX_KINDS
+from dbs_service.text import counted, printable
+
+_FLAT_SHARE = 0.01
+
+
+def describe_site(config: Config) -> str:
+    """Such as `2-D, 4 range sensors, gnss fixes`."""
+    if config.model is not None:
+        return f"the model {printable(config.model.factory)}"
+    kinds = Counter(sensor.kind for sensor in config.sensors.values())
+    sources = (
+        f"{kind} fixes" if kind in FIX_KINDS else counted(count, f"{kind} sensor")
+        for kind, count in kinds.items()
+    )
+    return ", ".join((f"{config.site.dimensions}-D", *sources))
+
+
+def doubts(config: Config) -> Iterator[str]:
+    """Remarks on a layout that works, but likely not as its user hopes."""
+    site = config.site
+    kinds = {sensor.kind for sensor in config.sensors.values()}
+    if config.model is not None or kinds <= set(FIX_KINDS):
+        return
+    if "gnss" in kinds and site.origin is None:
+        yield "Satellite fixes cannot be placed among the sensors until [site] has an origin."
+    if kinds <= {"range", "rssi", "tdoa"} and site.bounds is None:
+        points = np.array([s.position[: site.dimensions] for s in resolve.site(config).sensors])
+        spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+        span = int(np.sum(spread > max(_FLAT_SHARE * spread[0], 1e-9)))
+        if span < site.dimensions:
+            shape = ("at one point", "on one line", "in one plane")[span]
+            yield (
+                f"The sensors lie {shape}, so a tag and its mirror image read the same. Add a "
+                "sensor elsewhere, or set bounds under [site] to rule one out."
+            )

@@ -1,0 +1,129 @@
+"""The config that `init` writes: what the user gave, with the defaults shown as comments."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dbs_service.config import Config, resolve
+from dbs_service.config.kinds import FIX_KINDS
+from dbs_service.config.write import config_text, toml_value
+from dbs_service.decode.presets import Preset, load_preset
+from dbs_service.errors import UserError
+from dbs_service.files.sensors import read_sensors
+from dbs_service.text import quoted
+
+_HEADING = """\
+A dbsmooth site. Lengths are in metres and times in seconds; x is east, y north and z up.
+A key that is commented out shows its default. After an edit, run `dbsmooth check` on this file."""
+
+_SITE = {
+    "height": "of the tags",
+    "bounds": "the lowest and the highest corner of where tags can be",
+    "origin": "latitude and longitude of x = 0, y = 0",
+}
+_SMOOTHER = {
+    "step": "between estimates",
+    "lag": "of hindsight in a smoothed estimate",
+    "period": "between backward passes",
+}
+_MOTION = {"noise": "m/s of change in velocity over one second"}
+_LAW = {"noise": "deviation of a reading's error", "drift": "deviation of a sensor's slow offset"}
+_RSSI = {"power": "dBm at 1 m", "exponent": "of the path loss"}
+
+
+@dataclass
+class Draft:
+    """The tables of a new config, and the choices made for the user, to be told to them."""
+
+    tables: dict[str, Any] = field(default_factory=lambda: {"site": {}, "sensors": {}})
+    notes: list[str] = field(default_factory=list)
+
+
+def draft_site(sensors: Path | None, kind: str | None, preset_names: Sequence[str]) -> Draft:
+    """The sensors and inputs of a new site."""
+    presets = {name: load_preset(name) for name in preset_names}
+    draft = Draft()
+    if sensors is not None:
+        wanted = [kind, *(preset.kind for preset in presets.values())]
+        listing = read_sensors(sensors, next((k for k in wanted if k and k not in FIX_KINDS), kind))
+        draft.tables["sensors"] = listing.sensors
+        _choose_references(draft)
+        if listing.origin is not None:
+            draft.tables["site"]["origin"] = listing.origin
+            draft.notes.append("Positions are now in metres east and north of the first sensor.")
+    elif kind is not None and kind not in FIX_KINDS:
+        raise UserError(f"--kind {kind} needs --sensors, a CSV file with the columns sensor,x,y,z")
+    elif kind is None and not presets:
+        raise UserError(
+            "say what feeds the site: --sensors FILE --kind KIND, or --kind gnss, or --preset NAME"
+        )
+    if kind in FIX_KINDS:
+        draft.tables["sensors"].setdefault(resolve.ANY_SENSOR, {"kind": kind})
+    for name, preset in presets.items():
+        _add_preset(draft, name, preset)
+    return draft
+
+
+def _choose_references(draft: Draft) -> None:
+    """A tdoa sensor with no reference gets the one that others name, or else the first."""
+    tdoa = {name: keys for name, keys in draft.tables["sensors"].items() if keys["kind"] == "tdoa"}
+    named = dict.fromkeys(keys["reference"] for keys in tdoa.values() if "reference" in keys)
+    lacking = [name for name, keys in tdoa.items() if "reference" not in keys]
+    usual = next(iter(named or tdoa), "")
+    for name in lacking:
+        tdoa[name]["reference"] = name if name in named else usual
+    if any(name not in named for name in lacking):
+        draft.notes.append(
+            f"Time differences are taken against {quoted(usual)}. To choose another sensor, add a "
+            "column `reference`."
+        )
+
+
+def _add_preset(draft: Draft, name: str, preset: Preset) -> None:
+    tables = draft.tables
+    if preset.sensors and not any(s["kind"] == preset.kind for s in tables["sensors"].values()):
+        raise UserError(
+            f"--preset {name} needs sensors of kind {preset.kind}: give --sensors, a CSV file of "
+            f"sensor,x,y,z or sensor,lat,lon in which sensor is {preset.sensors}"
+        )
+    first = tables.setdefault("inputs", [{"preset": name}])[0]["preset"]
+    if name != first:
+        tables["inputs"].append({"preset": name})
+    for section, keys in preset.config.items():
+        if name == first or section in ("sensors", "kinds"):
+            tables[section] = keys | tables.get(section, {})
+        kept = tables.get(section, {})
+        if section != "sensors" and any(kept.get(key) != value for key, value in keys.items()):
+            draft.notes.append(f"To give [{section}] the values that suit {name}, name it first.")
+
+
+def starter_text(config: Config) -> str:
+    """The file's text. Uncommenting a default changes nothing."""
+    remarks: dict[tuple[str, ...], list[str]] = {}
+
+    def show(place: tuple[str, ...], given: object, usual: object, keys: dict[str, str]) -> None:
+        for key, meaning in keys.items():
+            if getattr(given, key, None) is not None:
+                remarks[*place, key] = [meaning]
+            else:
+                value = toml_value(getattr(usual, key))
+                remarks.setdefault(place, []).append(f"{key} = {value}  # {meaning}")
+
+    site = resolve.site(config)
+    remarks.update({("site", key): [meaning] for key, meaning in _SITE.items()})
+    if not config.site.height and config.site.dimensions == 2 and not _only_fixes(config):
+        show(("site",), None, site, {"height": _SITE["height"]})
+    show(("smoother",), config.smoother, resolve.timing(config), _SMOOTHER)
+    show(("motion",), config.motion, site.motion, _MOTION)
+    for section, law in zip(config.sensors.values(), site.sensors, strict=True):
+        place = ("kinds", section.kind)
+        if section.noise is None and place not in remarks:
+            keys = _LAW | (_RSSI if section.kind == "rssi" else {})
+            show(place, config.kinds.get(section.kind), law, keys)
+    remarks["sensors", resolve.ANY_SENSOR, "kind"] = ["for fixes from any sensor not listed"]
+    return config_text(config, _HEADING, remarks)
+
+
+def _only_fixes(config: Config) -> bool:
+    return all(sensor.kind in FIX_KINDS for sensor in config.sensors.values())

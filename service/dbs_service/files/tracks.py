@@ -1,0 +1,82 @@
+"""Estimates as the bytes of a CSV or GeoJSON file, with every digit that they have."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+
+from dbs_service.errors import UserError
+from dbs_service.files.cells import text_cell, value_cell
+from dbs_service.messages import Estimate, StateEstimate
+from dbs_service.text import quoted
+
+Estimates = Sequence[Estimate | StateEstimate]
+
+_VERTICAL = ("z", "vz", "cov_xz", "cov_yz", "cov_zz")
+_GEOGRAPHIC = ("latitude", "longitude")
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_encode = msgspec.json.Encoder().encode
+
+
+@dataclass(frozen=True)
+class TrackFormat:
+    """A file is `start`, then pieces with `separator` between them, then `end`.
+
+    `piece` takes one or more estimates, all of one track.
+    """
+
+    start: bytes
+    piece: Callable[[Estimates], bytes]
+    separator: bytes = b"\n"
+    end: bytes = b"\n"
+
+
+def csv_format(dimensions: int, *, geographic: bool) -> TrackFormat:
+    """A row for each estimate of a tag."""
+    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic)
+    columns = [name for name in Estimate.__struct_fields__ if name not in absent]
+    after_track = attrgetter(*columns[1:])
+
+    def piece(estimates: Estimates) -> bytes:
+        # JSON arrays of numbers and a status become CSV by dropping some punctuation.
+        rows = _encode(list(map(after_track, estimates)))[2:-2].replace(b'"', b"")
+        if geographic:
+            rows = rows.replace(b"null", b"")
+        name = f"{text_cell(estimates[0].track)},".encode()
+        return name + rows.replace(b"],[", b"\n" + name)
+
+    return TrackFormat(f"{','.join(columns)}\n".encode(), piece)
+
+
+def _state_rows(estimates: Estimates) -> bytes:
+    rows = (
+        ",".join((text_cell(track), *map(value_cell, numbers), status))
+        for track, *numbers, status in map(msgspec.structs.astuple, estimates)
+    )
+    return "\n".join(rows).encode()
+
+
+def _features(estimates: Estimates) -> bytes:
+    return b",\n".join(_encode(_feature(fields)) for fields in msgspec.to_builtins(estimates))
+
+
+def _feature(fields: dict[str, Any]) -> dict[str, Any]:
+    if "latitude" not in fields:
+        raise UserError(
+            f"track {quoted(fields['track'])} has no latitude and longitude, which GeoJSON needs; "
+            "set origin under [site], or write CSV"
+        )
+    point = {"type": "Point", "coordinates": [fields.pop("longitude"), fields.pop("latitude")]}
+    if fields["t"] >= 0:
+        fields["time"] = _EPOCH + timedelta(seconds=fields["t"])
+    return {"type": "Feature", "geometry": point, "properties": fields}
+
+
+STATE_CSV = TrackFormat(f"{','.join(StateEstimate.__struct_fields__)}\n".encode(), _state_rows)
+"""For a user's own model: the state and the covariance are JSON arrays, each in one cell."""
+
+GEOJSON = TrackFormat(b'{"type":"FeatureCollection","features":[\n', _features, b",\n", b"\n]}\n")
+"""A point for each estimate."""
