@@ -1,0 +1,84 @@
+"""What all the tracks of one engine share."""
+
+from collections import Counter
+from hashlib import blake2b
+
+from dbs_core.errors import ModelError
+from dbs_core.tracking.interface import TrackerFactory
+from dbs_service.config import Config, resolve
+from dbs_service.engine.estimates import STATUSES, Describe, position_estimate, state_estimate
+from dbs_service.engine.intake import Inlet, Intake, SensorIntake, VectorIntake
+from dbs_service.engine.observer import ENDINGS, OUTCOMES, Observer, Outcome
+from dbs_service.engine.schedule import Schedule
+from dbs_service.errors import UserError
+from dbs_service.geodesy import Frame
+from dbs_service.messages import Output
+from dbs_service.user_model import load_model
+
+
+class Context:
+    """The site's rules and trackers, the counts, and the outputs of the call under way."""
+
+    def __init__(self, config: Config, lag: float | None, observer: Observer | None) -> None:
+        self.schedule = Schedule(config, lag)
+        self.grid = self.schedule.grid
+        self.observer = observer or Observer()
+        self.readings_per_step = config.limits.readings_per_step
+        self._seed = config.smoother.seed
+
+        self.trackers: TrackerFactory
+        self.intake: Intake
+        self.describe: Describe
+        self.inlets: dict[str, Inlet] = {}
+        self.frame: Frame | None = None
+        try:
+            if config.model is None:
+                self._set_up_site(config)
+            else:
+                self._set_up_model(config, config.model.factory)
+        except ModelError as error:
+            raise UserError(f"the config gives no usable smoother: {error}") from error
+        self.takes_fixes = any(inlet.takes_fixes for inlet in self.inlets.values())
+        self.lacks_origin = self.takes_fixes and self.frame is None
+
+        self.outputs: list[Output] = []
+        self.readings = dict.fromkeys(OUTCOMES, 0)
+        self.steps = 0
+        self.smoothed = 0
+        self.events = dict.fromkeys(("started", "diverged", "recovered", "ended"), 0)
+        self.endings = dict.fromkeys(ENDINGS, 0)
+        self.statuses: Counter[str] = Counter(dict.fromkeys(STATUSES.values(), 0))
+
+    def _set_up_site(self, config: Config) -> None:
+        from dbs_core.tracking.trackers import SiteTrackers
+
+        site = resolve.site(config)
+        self.trackers = SiteTrackers(site, resolve.settings(config), self.grid.step)
+        self.intake = intake = SensorIntake(config, site.sensors)
+        self.inlets = intake.inlets
+        self.describe = position_estimate
+        if config.site.origin is not None:
+            self.frame = Frame(*config.site.origin[:2])
+
+    def _set_up_model(self, config: Config, factory: str) -> None:
+        from dbs_core.tracking.trackers import ModelTrackers
+
+        model, prior = load_model(factory)
+        self.trackers = ModelTrackers(model, prior, resolve.settings(config))
+        self.intake = VectorIntake(model.measurement_size)
+        self.describe = state_estimate
+
+    def seed(self, track: str) -> int:
+        """A track's seed, in [0, 2**63): the same in every process and on every machine."""
+        key = f"{self._seed}/{track}".encode(errors="surrogatepass")
+        return int.from_bytes(blake2b(key, digest_size=8).digest()) >> 1
+
+    def refuse(self, track: str, sensor: str, outcome: Outcome, advice: str) -> None:
+        """Count and report a reading that is left out."""
+        self.readings[outcome] += 1
+        self.observer.refused(track, sensor, outcome, advice)
+
+    def take_outputs(self) -> list[Output]:
+        """The outputs since the last call."""
+        outputs, self.outputs = self.outputs, []
+        return outputs

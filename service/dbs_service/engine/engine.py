@@ -1,0 +1,174 @@
+"""The tracks of one site, and their timers."""
+
+import heapq
+import math
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+
+from dbs_service.config import Config
+from dbs_service.engine.checkpoint import dump_track, load_track
+from dbs_service.engine.context import Context
+from dbs_service.engine.observer import Observer, SensorHealth, Statistics
+from dbs_service.engine.track import Track
+from dbs_service.geodesy import ellipsoid
+from dbs_service.messages import Output, Reading
+
+
+class Engine:
+    """Turns readings into estimates and events. It does no I/O, and is given the time.
+
+    `now` is the wall clock in epoch seconds. The same calls in the same order give the same
+    outputs, and short of `limits.tracks` no track's outputs depend on another track. `lag` takes
+    the place of the config's; `math.inf` holds each track whole. Use an engine from one thread.
+    """
+
+    def __init__(
+        self, config: Config, *, lag: float | None = None, observer: Observer | None = None
+    ) -> None:
+        self._context = Context(config, lag, observer)
+        self._most_tracks = config.limits.tracks
+        self._tracks: dict[str, Track] = {}
+        self._newcomers: OrderedDict[str, Track] = OrderedDict()
+        self._changed: dict[str, Track] = {}
+        self._ended: set[str] = set()
+        self._alarms: list[tuple[float, str]] = []
+        self._serial = 0
+        self._listening_since = math.inf
+
+    def warm_up(self) -> None:
+        """Compile the kernels or load them from the cache, so that no reading waits for it."""
+        self._context.trackers.warm_up()
+        if self._context.takes_fixes:
+            ellipsoid()
+
+    def add(self, track: str, readings: Sequence[Reading], now: float) -> list[Output]:
+        """Take readings of one track. How they are split among calls makes no difference."""
+        known = self._tracks.get(track)
+        if known is None:
+            self._start(track, readings, now)
+        else:
+            known.add(readings, now)
+            self._note_change(known)
+        return self._context.take_outputs()
+
+    @property
+    def next_due(self) -> float:
+        """A tick before this time does nothing."""
+        return self._alarms[0][0] if self._alarms else math.inf
+
+    def tick(self, now: float) -> list[Output]:
+        """Close quiet steps, publish the tails of quiet tracks, and end idle ones."""
+        while self.next_due <= now:
+            alarm, name = heapq.heappop(self._alarms)
+            track = self._tracks.get(name)
+            if track is None or track.alarm != alarm:
+                continue
+            # A reading leaves its track's alarm as it is, so most alarms ring early.
+            track.alarm = math.inf
+            if (due := track.due()) > alarm:
+                self._set_alarm(track, due)
+                continue
+            track.wake(alarm)
+            if track.lives:
+                self._note_change(track)
+            else:
+                self._remove(track)
+        return self._context.take_outputs()
+
+    def finish(self) -> list[Output]:
+        """Publish all that is left, and end every track."""
+        for track in list(self._tracks.values()):
+            track.end("finished")
+            self._remove(track)
+        self._alarms.clear()
+        return self._context.take_outputs()
+
+    def resume(self, now: float) -> None:
+        """Start every track's silence afresh, after a time in which no reading could arrive."""
+        for track in self._tracks.values():
+            track.resume(now)
+            self._note_change(track)
+
+    def checkpoint(self) -> dict[str, bytes | None]:
+        """The tracks that changed since the last call, with None for those that ended."""
+        blobs: dict[str, bytes | None] = dict.fromkeys(sorted(self._ended))
+        for name, track in self._changed.items():
+            blobs[name] = dump_track(track)
+            track.saved = True
+        self._changed, self._ended = {}, set()
+        return blobs
+
+    def restore(self, tracks: Mapping[str, bytes], now: float) -> None:
+        """Take over tracks exactly as they were, timers too. Call `resume` before going live."""
+        loaded = [load_track(self._context, name, blob) for name, blob in tracks.items()]
+        for track in sorted(loaded, key=lambda track: track.serial):
+            self._enter(track, now)
+            self._set_alarm(track, track.due())
+
+    def statistics(self, now: float) -> Statistics:
+        """The counts so far, and the state of tracks and sensors."""
+        context = self._context
+        self._listening_since = min(self._listening_since, now)
+        sensors = {}
+        for name, inlet in context.inlets.items():
+            used, bias, outliers = context.trackers.sensor_health[int(inlet.index)].tolist()
+            silence = max(now - max(inlet.heard, self._listening_since), 0.0)
+            sensors[name] = SensorHealth(int(used), bias, inlet.noise, outliers, silence)
+        return Statistics(
+            readings=dict(context.readings),
+            steps=context.steps,
+            smoothed=context.smoothed,
+            events=dict(context.events),
+            endings=dict(context.endings),
+            tracks=dict(context.statuses),
+            sensors=sensors,
+        )
+
+    def _start(self, name: str, readings: Sequence[Reading], now: float) -> None:
+        """At the limit a new id takes the place of the oldest that was seen only for a moment."""
+        evicted = None
+        if len(self._tracks) >= self._most_tracks and (evicted := self._oldest_newcomer()) is None:
+            for reading in readings:
+                advice = "there are limits.tracks tracks; raise it, or ignore ids under [names]"
+                self._context.refuse(name, reading.sensor, "too_many_tracks", advice)
+            return
+        track = Track(self._context, name, self._serial)
+        track.add(readings, now)
+        if not track.lives:
+            return
+        if evicted is not None:
+            evicted.end("evicted")
+            self._remove(evicted)
+        self._enter(track, now)
+        self._note_change(track)
+
+    def _oldest_newcomer(self) -> Track | None:
+        while self._newcomers:
+            track = next(iter(self._newcomers.values()))
+            if not track.established:
+                return track
+            del self._newcomers[track.name]
+        return None
+
+    def _enter(self, track: Track, now: float) -> None:
+        self._tracks[track.name] = self._newcomers[track.name] = track
+        self._serial = max(self._serial, track.serial + 1)
+        self._listening_since = min(self._listening_since, now)
+
+    def _remove(self, track: Track) -> None:
+        del self._tracks[track.name]
+        self._newcomers.pop(track.name, None)
+        self._changed.pop(track.name, None)
+        if track.saved:
+            self._ended.add(track.name)
+
+    def _note_change(self, track: Track) -> None:
+        self._changed[track.name] = track
+        if (due := track.due()) < track.alarm:
+            self._set_alarm(track, due)
+
+    def _set_alarm(self, track: Track, due: float) -> None:
+        track.alarm = due
+        heapq.heappush(self._alarms, (due, track.name))
+        if len(self._alarms) > 4 * len(self._tracks) + 64:
+            self._alarms = sorted((each.alarm, name) for name, each in self._tracks.items())

@@ -1,0 +1,46 @@
+"""Steps on the time axis. Stamps are whole microseconds here, so the arithmetic is exact."""
+
+import math
+from fractions import Fraction
+
+from dbs_service.errors import UserError
+
+MICRO = 1_000_000
+_SHORTEST_STEP = 1e-4
+
+
+class Grid:
+    """Step k covers the times in ((k - 1) step, k step].
+
+    A stamp that is meant to sit on the grid may have been rounded upwards, so every step ends a
+    thousandth of its length late.
+    """
+
+    def __init__(self, step: float) -> None:
+        if not _SHORTEST_STEP <= step < math.inf:
+            raise UserError(f"smoother.step is {step}; give at least {_SHORTEST_STEP} seconds")
+        seconds = Fraction(step).limit_denominator(MICRO)
+        self.step = step
+        self._numerator = seconds.numerator * MICRO
+        self._denominator = seconds.denominator
+        self._tolerance = math.ceil(step * MICRO / 1000)
+
+    def index(self, t: float) -> int:
+        """The step that holds a time in seconds."""
+        return self.locate(round(t * MICRO))[0]
+
+    def locate(self, stamp: int) -> tuple[int, int, int, int]:
+        """A stamp's step, and in microseconds its time, the last stamp before it and in it."""
+        numerator, denominator, tolerance = self._numerator, self._denominator, self._tolerance
+        index = -((tolerance - stamp) * denominator // numerator)
+        scaled = index * numerator
+        time = scaled // denominator
+        return index, time, (scaled - numerator) // denominator + tolerance, time + tolerance
+
+    def time(self, index: int) -> float:
+        """A step's time in seconds: the float that is nearest to it, and so prints shortest."""
+        return index * self._numerator / (self._denominator * MICRO)
+
+    def steps(self, seconds: float) -> int:
+        """The fewest steps that last this long."""
+        return math.ceil(min(seconds / self.step, 2.0**62) - 1e-6)

@@ -1,0 +1,327 @@
+"""A track's clock: which stamps to believe, and what to do when nothing comes."""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+
+from dbs_service.engine.context import Context
+from dbs_service.engine.grid import MICRO
+from dbs_service.engine.intake import Refusal, is_geodetic
+from dbs_service.engine.life import Life, LifeState
+from dbs_service.engine.observer import Ending
+from dbs_service.engine.strays import LASTING_STEPS, Arrival, Run, Side, Strays
+from dbs_service.messages import Reading
+
+_LATEST = 1e11
+_NO_TIME = "its stamp is not a time in epoch seconds"
+_WRONG_CLOCK = "its stamp is far from its track's time; check the sensor's clock and its unit"
+_BEYOND_LAG = "it came more than smoother.lag late; lengthen the lag, or check the sensor's clock"
+
+
+class TrackState(msgspec.Struct, array_like=True):
+    """A track in a checkpoint."""
+
+    serial: int
+    age: int
+    heard: float
+    alive: float
+    advanced: float
+    strays: list[Run]
+    life: LifeState
+
+
+class Track:
+    """One id, through as many lives as its clock gives it.
+
+    On the wall clock, a reading was last used at `_heard`, the device last showed that it is there
+    at `_alive`, and the newest step began at `_advanced`. `_age` counts the steps passed.
+    """
+
+    __slots__ = (
+        "_advanced",
+        "_age",
+        "_alive",
+        "_context",
+        "_heard",
+        "_life",
+        "_strays",
+        "alarm",
+        "name",
+        "saved",
+        "serial",
+    )
+
+    def __init__(self, context: Context, name: str, serial: int) -> None:
+        self._context = context
+        self._life: Life | None = None
+        self._strays = Strays()
+        self._heard = self._alive = self._advanced = -math.inf
+        self._age = 0
+        self.name = name
+        self.serial = serial
+        self.alarm = math.inf
+        self.saved = False
+
+    @property
+    def lives(self) -> bool:
+        """Whether the track has had a sound reading, and has not ended."""
+        return self._life is not None
+
+    @property
+    def established(self) -> bool:
+        """Whether the id has been seen for longer than a moment."""
+        return self._age >= self._context.schedule.lasting
+
+    def add(self, readings: Sequence[Reading], now: float) -> None:
+        """Use, hold or refuse each reading in turn."""
+        context = self._context
+        row_of = context.intake.row
+        for reading in readings:
+            t, life = reading.t, self._life
+            try:
+                if t is not None and not -_LATEST < t < _LATEST:
+                    raise Refusal("bad_time", _NO_TIME)
+                stamp = round((now if t is None else t) * MICRO)
+                if life is not None and life.after < stamp <= life.until:
+                    life.add(row_of(reading, (stamp - life.time) / MICRO, now), t is not None)
+                    self._heard = now
+                else:
+                    place = context.grid.locate(stamp)
+                    row = row_of(reading, (stamp - place[1]) / MICRO, now)
+                    self._place((stamp, row, t is not None, reading.sensor, now), place, False)
+            except Refusal as refusal:
+                self._refuse(reading.sensor, refusal, now)
+
+    def _place(self, arrival: Arrival, place: tuple[int, int, int, int], trusted: bool) -> None:
+        stamp, row, stamped, _, now = arrival
+        life = self._life or self._begin(stamp, row, now)
+        schedule, index = self._context.schedule, place[0]
+        gap = index - life.index
+        if gap == 0:
+            life.add(row, stamped)
+        elif gap > 0:
+            if gap > schedule.reach and not trusted and not self._expects(life, gap, now):
+                return self._hold(life, arrival, index, "ahead")
+            if self._strays and (borne_out := self._strays.ahead(index + schedule.reach)):
+                self._adopt(life, borne_out[-1])
+                return self._place(arrival, place, trusted)
+            self._advance(life, arrival, place).add(row, stamped)
+        elif -gap <= schedule.lateness:
+            life.insert(index, row, stamped)
+        elif trusted:
+            raise Refusal("late", _BEYOND_LAG)
+        else:
+            is_near = life.rhythm > 0 and -gap <= schedule.far(life.rhythm)
+            return self._hold(life, arrival, index, "late" if is_near else "behind")
+        self._heard = max(self._heard, now)
+        return None
+
+    def _expects(self, life: Life, gap: int, now: float) -> bool:
+        """Whether a long gap suits the track's rhythm, or the time that has really passed."""
+        schedule = self._context.schedule
+        passed = (now - self._advanced) / schedule.grid.step
+        return gap <= max(2 * life.rhythm, passed + schedule.reach)
+
+    def _begin(self, stamp: int, row: bytes, now: float) -> Life:
+        outdoors = self._context.takes_fixes and is_geodetic(row)
+        self._life = Life(self._context, self.name, stamp, outdoors)
+        self._advanced = now
+        return self._life
+
+    def _advance(self, life: Life, arrival: Arrival, place: tuple[int, int, int, int]) -> Life:
+        stamp, row, _, _, now = arrival
+        context, gap = self._context, place[0] - life.index
+        is_over = gap > 1 and gap > context.schedule.idle(life.rhythm, life.outdoors)
+        if context.lacks_origin and not is_over:
+            life.check_frame(row)
+        if self._strays:
+            self._outvote(life)
+        self._age += gap
+        if is_over:
+            life.end("idle")
+            return self._begin(stamp, row, now)
+        life.advance(place)
+        self._advanced = now
+        return life
+
+    def _refuse(self, sensor: str, refusal: Refusal, now: float) -> None:
+        if refusal.outcome == "duplicate":
+            self._alive = max(self._alive, now)
+        self._context.refuse(self.name, sensor, refusal.outcome, refusal.advice)
+
+    def _hold(self, life: Life, arrival: Arrival, index: int, side: Side) -> None:
+        context, (_, row, _, sensor, now) = self._context, arrival
+        if side == "late":
+            context.refuse(self.name, sensor, "late", _BEYOND_LAG)
+        elif side == "ahead":
+            self._alive = max(self._alive, now)
+        far = context.schedule.far(life.rhythm)
+        run = self._strays.hold(arrival, context.intake.sensor_of(row), index, side, far)
+        is_full = len(run.arrivals) > max(2 * context.readings_per_step, 1000)
+        if self._has_lasted(life, run) or (is_full and side == "ahead" and run.steps > 1):
+            self._adopt(life, run)
+        elif is_full:
+            self._discard(life, run)
+        elif len(run.arrivals) == 1 and (surplus := self._strays.surplus(side)):
+            oldest, in_order = surplus
+            (self._adopt if in_order else self._discard)(life, oldest)
+
+    def _has_lasted(self, life: Life, run: Run) -> bool:
+        """Whether a run is a lasting jump. One that may be a backlog must outlast a real wait."""
+        schedule = self._context.schedule
+        if run.steps < LASTING_STEPS or run.newest - run.first < schedule.lasting:
+            return False
+        if run.heard - run.since >= schedule.clock_wait:
+            return True
+        return run.side != "late" and 2 * len(run.sensors) >= len(life.recent_sensors())
+
+    def _outvote(self, life: Life) -> None:
+        """The track's clock ticked: discard each run, unless more sensors keep its time."""
+        crowded = any(len(run.sensors) > 1 for run in self._strays)
+        voters = life.recent_sensors() if crowded else set()
+        for run in self._strays.copy():
+            if len(set(run.sensors) - voters) <= max(len(voters), 1):
+                self._discard(life, run)
+
+    def _discard(self, life: Life, run: Run) -> None:
+        self._strays.remove(run)
+        if run.side == "late":
+            return
+        is_old = 0 < life.index - run.newest <= self._context.schedule.longest
+        for _, _, _, sensor, _ in run.arrivals:
+            if is_old:
+                self._context.refuse(self.name, sensor, "late", _BEYOND_LAG)
+            else:
+                self._context.refuse(self.name, sensor, "bad_time", _WRONG_CLOCK)
+
+    def _adopt(self, life: Life, run: Run) -> None:
+        """Move to a run's time, by way of the runs before it, and judge the others again."""
+        is_ahead = run.side == "ahead"
+        trusted = self._strays.ahead(run.first) if is_ahead else [run]
+        others = [other for other in self._strays if other not in trusted and other.side != "late"]
+        self._strays.clear()
+        is_remote = trusted[0].first - life.index > self._context.schedule.longest
+        if (
+            not life.rhythm
+            and not life.window.started
+            and (not is_ahead or (is_remote and run.steps > 1))
+        ):
+            self._disown(life)
+        elif not is_ahead:
+            life.end("clock_jump")
+            self._life = None
+        for each in trusted + others:
+            for arrival in each.arrivals:
+                try:
+                    self._place(arrival, self._context.grid.locate(arrival[0]), each in trusted)
+                except Refusal as refusal:
+                    self._refuse(arrival[3], refusal, arrival[4])
+
+    def _disown(self, life: Life) -> None:
+        """The lone stamp was the track's first. Nothing has been published, so nothing will be."""
+        for row in life.rows:
+            sensor = self._context.intake.sensor_of(row)
+            self._context.refuse(self.name, sensor, "bad_time", _WRONG_CLOCK)
+        life.window.abandon()
+        self._life = None
+
+    def _is_believable(self, life: Life, run: Run) -> bool:
+        """Whether to move to a run that nothing followed, on its own clock or the track's."""
+        if run.side == "late" or self._advanced > run.heard:
+            return False
+        if run.side == "behind":
+            return run.steps >= LASTING_STEPS
+        schedule, gap = self._context.schedule, run.first - life.index
+        if run.steps > 1 or gap <= max(schedule.far(life.rhythm), schedule.idle(0, life.outdoors)):
+            return True
+        is_followed = len(self._strays.ahead(run.first + schedule.longest)) > 1
+        return gap <= schedule.longest and (is_followed or not life.rhythm)
+
+    def _verdict_due(self, life: Life, run: Run) -> float:
+        schedule = self._context.schedule
+        if self._is_believable(life, run):
+            return run.heard + schedule.clock_wait
+        if run.side == "ahead" or not life.rhythm:
+            return math.inf
+        return run.heard + max(schedule.clock_wait, schedule.wait(int(2 * life.rhythm)))
+
+    def _close_due(self, life: Life) -> float:
+        schedule = self._context.schedule
+        in_doubt = self._strays and not life.window.started
+        return self._heard + (schedule.clock_wait if in_doubt else schedule.close_wait)
+
+    def _end_due(self, life: Life) -> float:
+        schedule = self._context.schedule
+        silence = schedule.wait(schedule.idle(life.rhythm, life.outdoors))
+        return max(self._heard, self._alive) + silence
+
+    def due(self) -> float:
+        """When `wake` will next have work, if no reading comes."""
+        life, schedule = self._life, self._context.schedule
+        if life is None:
+            return math.inf
+        if life.is_open and not self._strays:
+            return self._heard + schedule.close_wait
+        times = [self._end_due(life), *(self._verdict_due(life, run) for run in self._strays)]
+        if life.is_open:
+            times.append(self._close_due(life))
+        elif life.window.has_tail:
+            times.append(self._heard + schedule.tail_wait)
+        return min(times)
+
+    def wake(self, now: float) -> None:
+        """Do the first thing that silence has made due by `now`, which is at least `due()`."""
+        life, schedule = self._life, self._context.schedule
+        assert life is not None
+        if run := next((r for r in self._strays if self._verdict_due(life, r) <= now), None):
+            (self._adopt if self._is_believable(life, run) else self._discard)(life, run)
+        elif life.is_open and self._close_due(life) <= now:
+            life.close()
+        elif not life.is_open and life.window.has_tail and self._heard + schedule.tail_wait <= now:
+            life.window.publish(life.index)
+        elif run := self._last_word(life):
+            self._adopt(life, run)
+        else:
+            self.end("idle")
+
+    def _last_word(self, life: Life) -> Run | None:
+        """A lone reading that broke a real silence, and was never gainsaid, is no slip."""
+        schedule = self._context.schedule
+        runs = self._strays.ahead(life.index + schedule.longest)
+        return next((run for run in runs if run.since - self._heard >= schedule.clock_wait), None)
+
+    def end(self, reason: Ending) -> None:
+        """Settle what is held, publish what is left, and end the track."""
+        while (life := self._life) is not None:
+            if run := next((run for run in self._strays if self._is_believable(life, run)), None):
+                self._adopt(life, run)
+                continue
+            for run in self._strays.copy():
+                self._discard(life, run)
+            life.end(reason)
+            self._life = None
+
+    def resume(self, now: float) -> None:
+        """Start the silence afresh."""
+        self._heard = self._alive = now
+        self._advanced = min(self._advanced, now)
+        for run in self._strays:
+            run.since = run.heard = now
+            run.arrivals = [(*arrival[:4], now) for arrival in run.arrivals]
+
+    def dump(self) -> TrackState:
+        """The track for a checkpoint."""
+        assert self._life is not None
+        timers = self._heard, self._alive, self._advanced
+        return TrackState(self.serial, self._age, *timers, list(self._strays), self._life.dump())
+
+    @classmethod
+    def load(cls, context: Context, name: str, state: TrackState) -> "Track":
+        """Carry on from a checkpoint."""
+        track = cls(context, name, state.serial)
+        track._age, track._strays = state.age, Strays(state.strays)
+        track._heard, track._alive, track._advanced = state.heard, state.alive, state.advanced
+        track._life = Life.load(context, name, state.life)
+        track.saved = True
+        return track

@@ -1,0 +1,270 @@
+"""The closed steps of a track that wait for their smoothed estimates."""
+
+from bisect import bisect_left, bisect_right
+from time import perf_counter
+from typing import Literal
+
+import msgspec
+
+from dbs_core.tracking.interface import DISAGREEMENT, EFFECTIVE_SHARE, INNOVATION, Tracker
+from dbs_service.engine.context import Context
+from dbs_service.engine.intake import first_fix, project
+from dbs_service.engine.observer import Ending
+from dbs_service.geodesy import Frame
+from dbs_service.messages import Event, Filtered, Smoothed, Status
+
+
+class WindowState(msgspec.Struct, array_like=True):
+    """A window in a checkpoint."""
+
+    indices: list[int]
+    rows: list[bytes]
+    revised: dict[int, list[bytes]]
+    published: int | None
+    started: bool
+    status: Status
+    diverged: bool
+    origin: tuple[float, float] | None
+    tracker: bytes | None
+
+
+class Window:
+    """One life of a track: it filters steps, runs them again when they change, and smooths them.
+
+    The tracker holds the first `_filtered` steps. A late reading only notes its step as revised,
+    so any number of them costs one rewind, made when the next estimate is needed.
+    """
+
+    __slots__ = (
+        "_context",
+        "_diverged",
+        "_filtered",
+        "_frame",
+        "_indices",
+        "_name",
+        "_revised",
+        "_rows",
+        "_seed",
+        "_status",
+        "_tracker",
+        "published",
+        "started",
+    )
+
+    def __init__(self, context: Context, name: str, seed: int) -> None:
+        self._context = context
+        self._name = name
+        self._seed = seed
+        self._tracker: Tracker | None = None
+        self._indices: list[int] = []
+        self._rows: list[bytes] = []
+        self._revised: dict[int, list[bytes]] = {}
+        self._filtered = 0
+        self._frame = context.frame
+        self._status: Status = "initialising"
+        self._diverged = False
+        self.started = False
+        self.published: int | None = None
+        context.statuses[self._status] += 1
+
+    @property
+    def has_tail(self) -> bool:
+        """Whether any step still lacks its smoothed estimate."""
+        return bool(self._indices or self._revised)
+
+    def close(self, index: int, rows: list[bytes]) -> None:
+        """Add the newest step, and put out its filtered estimate."""
+        rows.sort()
+        self._indices.append(index)
+        self._rows.append(b"".join(rows))
+        result = self._filter()
+        if result is None:
+            return
+        context = self._context
+        estimate = context.describe(self._name, context.grid.time(index), result, self._frame)
+        context.outputs.append(Filtered(estimate))
+        context.steps += 1
+        context.observer.step(result[INNOVATION], result[EFFECTIVE_SHARE], result[DISAGREEMENT])
+        if estimate.status != self._status:
+            self._change_status(estimate.status, index)
+
+    def rows_of(self, index: int) -> list[bytes]:
+        """The rows of an unpublished step, to be handed to `revise` if they change."""
+        if index in self._revised:
+            return self._revised[index]
+        at = bisect_left(self._indices, index)
+        return self._split(self._rows[at]) if self._indices[at : at + 1] == [index] else []
+
+    def recent_rows(self, steps: int) -> list[bytes]:
+        """The rows of the newest steps."""
+        return self._split(b"".join(self._rows[-steps:]))
+
+    def revise(self, index: int, rows: list[bytes]) -> None:
+        """Give a past step these rows."""
+        self._revised[index] = rows
+
+    def publish(self, through: int) -> None:
+        """Run a backward pass, and put out the steps up to `through`."""
+        self._filter()
+        count = bisect_right(self._indices, through)
+        error = self._release(count)
+        if error is not None:
+            self._reset(self._indices[count - 1], error)
+            self._drop(count)
+
+    def end(self, index: int, reason: Ending) -> None:
+        """Put out all that is left of a life whose last step is `index`."""
+        self.publish(index)
+        self.abandon()
+        if self.started:
+            self._context.endings[reason] += 1
+            self._announce("ended", index, reason)
+
+    def abandon(self) -> None:
+        """Stop counting as a track."""
+        self._context.statuses[self._status] -= 1
+
+    def _filter(self) -> list[float] | None:
+        """Bring the tracker up to date. Gives the newest step's result, if that step was run."""
+        if self._revised:
+            self._rewind()
+        result = None
+        while self._filtered < len(self._indices):
+            try:
+                result = self._run_next()
+            except Exception as error:
+                result = self._recover(error)
+        return result
+
+    def _run_next(self) -> list[float]:
+        context, index = self._context, self._indices[self._filtered]
+        values = context.intake.unpack(self._rows[self._filtered])
+        if context.takes_fixes:
+            if self._frame is None and values[0] < 0:
+                self._frame = Frame(*first_fix(values))
+            if self._frame is not None:
+                project(values, self._frame)
+        if self._tracker is None:
+            self._tracker = context.trackers.create(self._seed)
+        result = self._tracker.step(index, values)
+        self._filtered += 1
+        if not self.started:
+            self.started = True
+            self._announce("started", index)
+        return result
+
+    def _recover(self, error: Exception) -> list[float] | None:
+        """Publish the steps before a failed one, and start anew with it or else after it."""
+        had_begun = self.started
+        if self._release(self._filtered) is not None:
+            self._drop(self._filtered)
+        self._reset(self._indices[0], error)
+        if had_begun:
+            try:
+                return self._run_next()
+            except Exception:
+                self._tracker = None
+        self._drop(1)
+        return None
+
+    def _reset(self, index: int, error: Exception) -> None:
+        self._context.endings["error"] += 1
+        self._context.observer.failed(self._name, error)
+        if self.started:
+            self._announce("ended", index, "error")
+        self._tracker, self._filtered = None, 0
+        self.started = self._diverged = False
+        self._change_status("initialising", index)
+
+    def _rewind(self) -> None:
+        first = bisect_left(self._indices, min(self._revised))
+        steps = dict(zip(self._indices[first:], self._rows[first:], strict=True))
+        steps.update((index, b"".join(sorted(rows))) for index, rows in self._revised.items())
+        self._revised = {}
+        self._indices[first:] = sorted(steps)
+        self._rows[first:] = [steps[index] for index in self._indices[first:]]
+        if self._tracker is not None and first < self._filtered:
+            self._tracker.rewind(self._filtered - first)
+            self._filtered = first
+        if first == 0 and self.published is None:
+            self._frame = self._context.frame  # A track's own origin is its earliest fix.
+
+    def _release(self, count: int) -> Exception | None:
+        """Smooth, put out and drop the oldest steps, unless the backward pass fails."""
+        if count == 0 or self._tracker is None:
+            return None
+        context, began = self._context, perf_counter()
+        try:
+            results = self._tracker.smooth(count)
+        except Exception as error:
+            return error
+        context.observer.backward_pass(perf_counter() - began)
+        describe, time, name, frame = context.describe, context.grid.time, self._name, self._frame
+        steps = zip(self._indices, results, strict=False)
+        estimates = [describe(name, time(index), result, frame) for index, result in steps]
+        context.outputs.append(Smoothed(estimates))  # type: ignore[arg-type]
+        context.smoothed += count
+        self._tracker.forget(count)
+        self._filtered -= count
+        self._drop(count)
+        return None
+
+    def _drop(self, count: int) -> None:
+        self.published = self._indices[count - 1]
+        del self._indices[:count], self._rows[:count]
+
+    def _change_status(self, status: Status, index: int) -> None:
+        self._set_status(status)
+        if status == "diverged" and not self._diverged:
+            self._diverged = True
+            self._announce("diverged", index)
+        elif status == "tracking" and self._diverged:
+            self._diverged = False
+            self._announce("recovered", index)
+
+    def _set_status(self, status: Status) -> None:
+        self._context.statuses[self._status] -= 1
+        self._context.statuses[status] += 1
+        self._status = status
+
+    def _announce(
+        self,
+        event: Literal["started", "diverged", "recovered", "ended"],
+        index: int,
+        reason: Ending | None = None,
+    ) -> None:
+        context = self._context
+        context.events[event] += 1
+        context.outputs.append(Event(self._name, context.grid.time(index), event, reason))
+
+    def _split(self, rows: bytes) -> list[bytes]:
+        size = self._context.intake.row_size
+        return [rows[at : at + size] for at in range(0, len(rows), size)]
+
+    def dump(self) -> WindowState:
+        """The window for a checkpoint."""
+        frame = self._frame
+        return WindowState(
+            self._indices,
+            self._rows,
+            self._revised,
+            self.published,
+            self.started,
+            self._status,
+            self._diverged,
+            None if frame is None else (frame.latitude, frame.longitude),
+            None if self._tracker is None else self._tracker.dump(),
+        )
+
+    def load(self, state: WindowState) -> None:
+        """Carry on from a checkpoint."""
+        self._indices, self._rows, self._revised = state.indices, state.rows, state.revised
+        self.published, self.started = state.published, state.started
+        self._diverged = state.diverged
+        self._set_status(state.status)
+        if self._frame is None and state.origin is not None:
+            self._frame = Frame(*state.origin)
+        if state.tracker is not None:
+            self._tracker = self._context.trackers.create(self._seed)
+            self._tracker.load(state.tracker)
+            self._filtered = len(self._tracker)
