@@ -5,6 +5,7 @@ from typing import Annotated
 import msgspec
 
 from dbs_service.config._section import Section
+from dbs_service.config.paths import FilePath
 
 Index = Annotated[int, msgspec.Meta(ge=0)]
 
@@ -17,7 +18,7 @@ class ViewSection(Section, frozen=True):
     For a user's own model, each pair in `positions` holds the indices of an x and a y in the state.
     """
 
-    floor_plan: str | None = None
+    floor_plan: FilePath | None = None
     floor_plan_bounds: tuple[tuple[float, float], tuple[float, float]] | None = None
     trail: Annotated[int, msgspec.Meta(ge=1, le=2000)] = 150
     positions: Annotated[tuple[tuple[Index, Index], ...], msgspec.Meta(max_length=32)] = ()

@@ -1,6 +1,7 @@
 """The live view: its page, and the routes that the page polls."""
 
 import asyncio
+import math
 import secrets
 import time
 from collections.abc import Iterable
@@ -11,8 +12,10 @@ import msgspec
 from aiohttp import web
 
 from dbs_service.config import Config, resolve
+from dbs_service.decode import Decoder
 from dbs_service.errors import UserError
 from dbs_service.messages import Output
+from dbs_service.topics import readings_topic
 from dbs_service.web.projections import projection_for
 from dbs_service.web.scene import Scene
 
@@ -35,6 +38,7 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
+_WATCHED_SECONDS = 5.0
 _REST = 19
 """After drawing a frame, rest this many times as long: all browsers share a twentieth of a core."""
 
@@ -69,7 +73,12 @@ class LiveView:
             if path.suffix in _STATIC_TYPES
         }
         self._turn = asyncio.Lock()
-        self._rested_at = 0.0
+        self._rested_at = -math.inf
+
+    @property
+    def watched(self) -> bool:
+        """Whether a browser has lately asked for a frame. If not, a `scene.digest` is enough."""
+        return time.monotonic() < self._rested_at + _WATCHED_SECONDS
 
     def observe(self, outputs: Iterable[Output]) -> None:
         """Take note of the engine's outputs. Always call it from the same thread."""
@@ -110,7 +119,7 @@ class LiveView:
         except ValueError:
             raise web.HTTPBadRequest(text="since must be the version of a frame") from None
         async with self._turn:
-            await asyncio.sleep(self._rested_at - time.monotonic())
+            await asyncio.sleep(max(self._rested_at - time.monotonic(), 0.0))
             began = time.thread_time()
             frame = _json(self._scene.frame(since, query.get("search", ""), query.get("pick", "")))
             self._rested_at = time.monotonic() + _REST * (time.thread_time() - began)
@@ -142,7 +151,8 @@ def _describe_site(config: Config, lag: float | None) -> dict[str, Any]:
         "bounds": config.site.bounds,
         "floorPlan": _floor_plan_bounds(config) if config.view.floor_plan else None,
         "sensors": [{"id": name, "kind": s.kind, "position": s.position} for name, s in sensors],
-        "prefix": getattr(config.mqtt, "prefix", "dbs"),
+        "topics": Decoder(config).subscriptions,
+        "exampleTopic": readings_topic(config.mqtt.prefix, "tag1"),
     }
 
 

@@ -50,6 +50,15 @@ class Frame(msgspec.Struct):
     tracks: list[TrackFrame]
 
 
+def digest(outputs: Iterable[Output]) -> list[Output]:
+    """The little that a scene needs while nobody watches: a point a backward pass, and events."""
+    return [
+        Smoothed(output.estimates[-1:]) if isinstance(output, Smoothed) else output
+        for output in outputs
+        if type(output) is not Filtered
+    ]
+
+
 class _Track:
     __slots__ = ("born", "estimate", "heard", "rows", "trail_t", "version")
 
@@ -111,6 +120,8 @@ class Scene:
         track = self._tracks.get(estimates[-1].track) or self._start(estimates[-1])
         track.rows.fromlist(self._projection.rows(estimates, version))
         del track.rows[: -self._trail * (1 + self._projection.width)]
+        if estimates[-1].t > track.estimate.t:
+            track.estimate, track.heard = estimates[-1], time.monotonic()
         track.trail_t, track.version = estimates[-1].t, version
 
     def _rows_between(self, track: _Track, since: int, version: int) -> Sequence[float]:
