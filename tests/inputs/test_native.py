@@ -68,6 +68,7 @@ def test_fixes_vectors_numeric_sensors_and_extra_keys():
         ({"x": 1.0}, "no_value"),
         ({}, "no_value"),
         *[(SENT | {"t": t}, "bad_time") for t in (math.nan, math.inf, "noon", True, [], 1e40)],
+        (SENT | {"t": "6218-12-18T05:58:05Z"}, "bad_time"),
         *[(SENT | {"sensor": name}, "bad_id") for name in (1.5, ["A"], "A" * 257)],
         *[(item, "malformed") for item in (None, 3, "text", [SENT])],
     ],

@@ -2,10 +2,9 @@
 
 import asyncio
 import signal
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 from dbs_service.cli._common import note
 from dbs_service.endpoints import Broker
@@ -13,24 +12,32 @@ from dbs_service.errors import UserError
 from dbs_service.mqtt import BrokerError, Link, Message, connect, keep_connected
 
 
-async def watch(
+def watch(
     broker: Broker,
     topics: Sequence[str],
     payload_limit: int,
+    duration: float | None,
     *,
     ready: Callable[[], None],
     hear: Callable[[Message], None],
 ) -> None:
-    """Hand on messages until cancelled. A broker must answer at first; later it is waited for."""
+    """Hand on messages for `duration` seconds from `ready`, or until Ctrl-C or SIGTERM.
+
+    The broker must answer at first; after that it is waited for. `ready` runs on the event loop.
+    """
+    if duration is not None and not duration > 0:
+        raise UserError(f"--duration is {duration:g}; give seconds above 0")
     answered = connected = False
 
-    async def use(link: Link) -> None:
+    async def use(stop: Callable[[], object], link: Link) -> None:
         nonlocal answered, connected
         await link.subscribe(topics)
         if answered:
             note(f"Connected to {broker} again.")
         else:
             ready()
+            if duration is not None:
+                asyncio.get_running_loop().call_later(duration, stop)
         answered = connected = True
         async for message in link.messages():
             hear(message)
@@ -43,22 +50,13 @@ async def watch(
             note(f"Lost {broker}; what is sent until it is back will be missed.")
         connected = False
 
-    await keep_connected(partial(connect, broker, payload_limit=payload_limit), use, report)
-
-
-def run_for(duration: float | None, work: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Run until `duration` seconds have passed, or until Ctrl-C or SIGTERM."""
-    if duration is not None and not duration > 0:
-        raise UserError(f"--duration is {duration:g}; give seconds above 0")
-
     async def run() -> None:
-        loop, task = asyncio.get_running_loop(), asyncio.create_task(work())
+        task = asyncio.current_task()
+        assert task is not None
         with suppress(NotImplementedError):  # Windows
-            loop.add_signal_handler(signal.SIGTERM, task.cancel)
-        if duration is not None:
-            loop.call_later(duration, task.cancel)
-        with suppress(asyncio.CancelledError):
-            await task
+            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+        opener = partial(connect, broker, payload_limit=payload_limit)
+        await keep_connected(opener, partial(use, task.cancel), report)
 
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt, asyncio.CancelledError):
         asyncio.run(run())

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dbs_service.cli._common import say
-from dbs_service.cli._watch import run_for, watch
+from dbs_service.cli._watch import watch
 from dbs_service.config import Config, resolve
 from dbs_service.decode import Decoder, fields
 from dbs_service.decode.names import conceal
@@ -34,26 +34,24 @@ def listen(
     config: Config, mqtt_url: str | None, duration: float | None = None, *, folder: Path = Path()
 ) -> None:
     """Explain the broker's traffic until Ctrl-C, then sum it up. `folder` holds the config."""
-    broker, listener = find_broker(config, mqtt_url, folder), _Listener(config)
+    broker, listener = find_broker(config, mqtt_url), _Listener(config)
     topics, limit = listener.decoder.subscriptions, config.limits.payload_bytes
 
-    subscribed = asyncio.Event()
+    tasks = []
 
     async def look_around() -> None:
         """On a connection of its own, as a broker may hang up on a client that asks for `#`."""
-        await subscribed.wait()
-        say(f"Listening on {broker} to {listed(topics)}. Ctrl-C ends it.")
         with suppress(BrokerError):
             async with connect(broker, payload_limit=limit) as link:
                 await link.subscribe(["#"])
                 async for message in link.messages():
                     listener.overhear(message)
 
-    async def work() -> None:
-        hearing = watch(broker, topics, limit, ready=subscribed.set, hear=listener.hear)
-        await asyncio.gather(hearing, look_around())
+    def ready() -> None:
+        say(f"Listening on {broker} to {listed(topics)}. Ctrl-C ends it.")
+        tasks.append(asyncio.create_task(look_around()))
 
-    run_for(duration, work)
+    watch(broker, topics, limit, duration, ready=ready, hear=listener.hear)
     for line in listener.summary():
         say(line)
 
@@ -65,7 +63,7 @@ class _Listener:
         self.decoder = Decoder(config)
         self._config = config
         self._known = (*self.decoder.subscriptions, *output_filters(config.mqtt.prefix))
-        self._intake = intake.SensorIntake(config, resolve.site(config).sensors)
+        self._intake = intake.intake_for(config)
         self._shown: dict[object, float] = {}
         self._messages = 0
         self._tracks: dict[str, Counter[str]] = {}
@@ -133,8 +131,6 @@ class _Listener:
 
     def _judge(self, reading: Reading) -> tuple[str, str] | None:
         """Why the track engine would refuse a reading, whatever its time."""
-        if self._config.model is not None:
-            return None
         try:
             self._intake.row(reading, 0.0, 0.0)
         except intake.Refusal as refusal:

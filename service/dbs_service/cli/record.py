@@ -31,13 +31,13 @@ def record(
     ] = None,
 ) -> None:
     """Save live readings as the CSV that `smooth`, `replay` and `fit` read."""
-    from dbs_service.cli._watch import run_for, watch
+    from dbs_service.cli._watch import watch
     from dbs_service.config.load import load_config
     from dbs_service.decode import Decoder
     from dbs_service.endpoints import find_broker
 
     config = load_config(config_path)
-    decoder, broker = Decoder(config), find_broker(config, mqtt, config_path.parent)
+    decoder, broker = Decoder(config), find_broker(config, mqtt)
     recorder = _Recorder(decoder, output)
 
     def ready() -> None:
@@ -47,7 +47,7 @@ def record(
     topics, limit = decoder.subscriptions, config.limits.payload_bytes
     try:
         try:
-            run_for(duration, lambda: watch(broker, topics, limit, ready=ready, hear=recorder.hear))
+            watch(broker, topics, limit, duration, ready=ready, hear=recorder.hear)
         finally:
             recorder.close()
     except OSError as error:

@@ -35,7 +35,7 @@ def replay(
 
     factor = _parse_speed(speed)
     config = load_config(config_path)
-    broker = find_broker(config, mqtt, config_path.parent)
+    broker = find_broker(config, mqtt)
     recording = read_readings(readings, time_zone(config.site.timezone))
     with progress("Replaying", len(recording.readings)) as report:
         heard = asyncio.run(play(config, broker, recording, factor, report))

@@ -10,7 +10,7 @@ from dbs_service.decode.payload import check_length
 from dbs_service.decode.refusals import Refused
 from dbs_service.messages import Reading
 from dbs_service.text import quoted
-from dbs_service.timestamps import TimeError, Unit, parse_time
+from dbs_service.timestamps import SECONDS_BELOW, TimeError, Unit, parse_time
 
 NUMBERS = tuple(name for name in Reading.__struct_fields__ if name not in ("t", "sensor"))
 UNITS: tuple[str, ...] = get_args(Unit)
@@ -66,9 +66,12 @@ def stamp(found: Any, label: str, zone: tzinfo | None, form: str | None = None) 
             raise Refused("bad_time", f"{label} does not fit {quoted(form or '')}") from None
     try:
         # A live reading is recent, which settles the hour that comes twice when clocks go back.
-        return parse_time(found, zone, unit=cast(Unit | None, form), near=time.time())
+        seconds = parse_time(found, zone, unit=cast(Unit | None, form), near=time.time())
     except TimeError as error:
         raise Refused("bad_time", f"{label}: {error}") from None
+    if seconds >= SECONDS_BELOW:  # Written to a file or sent on, it would pass for milliseconds.
+        raise Refused("bad_time", f"{label} is thousands of years ahead")
+    return seconds
 
 
 def measures(reading: Reading) -> bool:
