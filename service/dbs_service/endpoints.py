@@ -60,10 +60,9 @@ def listening_address(text: str, place: str) -> Address:
 class Settings:
     """The keys of `[mqtt]` or `[http]`, each overridden by `DBSMOOTH_<TABLE>_<KEY>`."""
 
-    def __init__(self, config: Config, table: str, folder: Path) -> None:
+    def __init__(self, config: Config, table: str) -> None:
         self._section = getattr(config, table)
         self._table = table
-        self._folder = folder
 
     def _variable(self, key: str) -> str:
         return f"DBSMOOTH_{self._table}_{key}".upper()
@@ -85,8 +84,7 @@ class Settings:
         """The file that a setting names."""
         if (name := self.text(key)) is None:
             return None
-        folder = Path() if os.environ.get(self._variable(key)) else self._folder
-        path = folder / Path(name).expanduser()
+        path = Path(name).expanduser()
         if path.is_dir() or not os.access(path, os.R_OK):
             raise UserError(f"{self.place(key)}: cannot read {path}; check its name and its owner")
         return path
@@ -114,9 +112,9 @@ def embedded_address(settings: Settings) -> Address:
     return listening_address(settings.text("listen") or "", settings.place("listen"))
 
 
-def find_broker(config: Config, url: str | None, folder: Path) -> Broker:
-    """The broker to connect to. `url` is the `--mqtt` option and `folder` holds the config."""
-    settings = Settings(config, "mqtt", folder)
+def find_broker(config: Config, url: str | None, _folder: object = None) -> Broker:
+    """The broker to connect to. `url` is the `--mqtt` option."""
+    settings = Settings(config, "mqtt")
     username, password = settings.text("username"), settings.secret("password")
     if (url := named_url(config, url)) is None:
         broker = Broker(embedded_address(settings).reachable(), username, password)

@@ -15,9 +15,9 @@ from tests.support.brokers import Client, free_port, wait_until
 async def take(link, count):
     """The next messages, left unacknowledged."""
     taken = []
-    link.on_messages = taken.extend
-    await asyncio.to_thread(wait_until, lambda: len(taken) + len(link._kept) >= count)
-    return link._kept + taken
+    link.hand_over(taken.extend)
+    await asyncio.to_thread(wait_until, lambda: len(taken) >= count)
+    return taken
 
 
 @pytest.mark.parametrize("seed", range(5))

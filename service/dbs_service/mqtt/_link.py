@@ -21,6 +21,7 @@ from aiomqtt.exceptions import MqttConnectError
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Broker
 from dbs_service.errors import UserError
+from dbs_service.logs import log
 from dbs_service.mqtt import _wire
 from dbs_service.mqtt._wire import Message
 
@@ -33,7 +34,7 @@ _FIRST_ID = 1024  # aiomqtt numbers its subscriptions from 1.
 _IDS = 65536 - _FIRST_ID
 _WINDOW = 1000
 
-log = logging.getLogger("dbsmooth")
+_SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
 class BrokerError(UserError):
@@ -44,8 +45,6 @@ class Link(asyncio.Protocol):
     """A connection. Once it is lost it stays lost, and whatever is written to it goes nowhere."""
 
     def __init__(self, broker: Broker, payload_limit: int) -> None:
-        self.on_messages: Callable[[list[Message]], None] = self._keep
-        """Takes what arrives. Whoever replaces it must acknowledge the messages."""
         self.on_progress: Callable[[], None] = lambda: None
         """Called when the broker confirms messages, or takes writes again."""
         self.sent = 0
@@ -54,6 +53,7 @@ class Link(asyncio.Protocol):
         self.congested = False
         self.lost = False
         self._broker = broker
+        self._on_messages: Callable[[list[Message]], None] = self._keep
         self._splitter = _wire.Splitter(payload_limit)
         self._session_splitter = _wire.Splitter()
         self._confirmed_early: set[int] = set()
@@ -62,6 +62,13 @@ class Link(asyncio.Protocol):
         self._heard = False
         self._paused = False
         self._client: aiomqtt.Client
+
+    def hand_over(self, on_messages: Callable[[list[Message]], None]) -> None:
+        """Give all messages to a function instead of `messages`. It must acknowledge them."""
+        self._on_messages, kept, self._kept = on_messages, self._kept, []
+        self.pause(False)
+        if kept:
+            on_messages(kept)
 
     async def subscribe(self, topics: Sequence[str]) -> None:
         """Subscribe at QoS 1, and wait for the broker to agree."""
@@ -211,7 +218,7 @@ class Link(asyncio.Protocol):
         if confirmed:
             self._confirm(confirmed)
         if messages:
-            self.on_messages(messages)
+            self._on_messages(messages)
 
     def _confirm(self, packet_ids: list[int]) -> None:
         early = self._confirmed_early
@@ -237,8 +244,7 @@ class Link(asyncio.Protocol):
         self._changed.set()
 
     async def _say_goodbye(self) -> None:
-        self.on_messages = lambda _: None
-        self.pause(False)
+        self.hand_over(lambda _: None)
         with suppress(BrokerError, TimeoutError):
             async with asyncio.timeout(2):
                 await self._ask(self._client.__aexit__(None, None, None))
@@ -288,9 +294,6 @@ async def connect(
             await link._say_goodbye()
     finally:
         transport.abort()
-
-
-_SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
 
 
 async def _open(broker: Broker, link: Link) -> asyncio.Transport:

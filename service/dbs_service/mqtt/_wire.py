@@ -14,8 +14,8 @@ _acknowledgement = struct.Struct(">BBH").pack
 _short = struct.Struct(">H").pack
 
 
-class Message(msgspec.Struct, gc=False):
-    """A message from the broker. At QoS 0 its `packet_id` is 0."""
+class Message(msgspec.Struct, gc=False, array_like=True):
+    """A message from the broker, as the journal also stores it. At QoS 0 `packet_id` is 0."""
 
     topic: str
     payload: bytes

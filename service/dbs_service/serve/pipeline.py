@@ -1,0 +1,253 @@
+"""From the inbox to the outbox, with nothing lost on the way.
+
+Each batch goes to the journal and to the workers at the same time. Its messages are acknowledged
+once it is durable. Its QoS 1 output is released once it is durable too, so whatever was published
+can be made again, bit for bit, from the last checkpoint and the journal.
+"""
+
+import asyncio
+import time
+from collections import ChainMap, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from dbs_service.config import Config
+from dbs_service.messages import Output
+from dbs_service.metrics import Metrics
+from dbs_service.mqtt import Link, Message
+from dbs_service.serve.frames import Done, unflatten
+from dbs_service.serve.inbox import BATCH_BYTES, Inbox, Waiting
+from dbs_service.serve.outbox import Outbox
+from dbs_service.serve.receipts import Receipts
+from dbs_service.serve.workers import Workers
+from dbs_service.serve.writer import Writer
+from dbs_service.stages import Call, Intake
+from dbs_service.store import Arrival, Batch, Entry, Mark, Parcel, Store
+
+_TICK_SECONDS = 0.05
+_CHECKPOINT_SECONDS = (5.0, 60.0)
+_CHECKPOINT_REST = 200  # The wait after a checkpoint, as a multiple of the time that it took.
+_CHECKPOINT_BYTES = 32 * 2**20
+_UNRELEASED_BYTES = 64 * BATCH_BYTES
+
+
+@dataclass(slots=True)
+class _Job:
+    """A batch on its way."""
+
+    parcel: Parcel
+    size: int = 0
+    replies_due: int = 0
+    acknowledgements: dict[Link, list[int]] = field(default_factory=dict)
+
+
+class Pipeline:
+    """Moves batches along whenever something makes room. It all runs on the event loop."""
+
+    def __init__(
+        self,
+        config: Config,
+        store: Store,
+        writer: Writer,
+        workers: Workers,
+        metrics: Metrics,
+        observe: Callable[[list[Output]], None],
+    ) -> None:
+        self._store, self._writer, self._workers = store, writer, workers
+        self._metrics, self._observe = metrics, observe
+        self._mark = store.mark()
+        journal, self._published = store.journal()
+        self.intake = Intake(config, metrics)
+        self.inbox = Inbox(config.mqtt.queue_bytes, metrics)
+        self.outbox = Outbox(self._published, self._mark.number, metrics)
+        self.restored = False
+        self._replay = deque(journal)
+        self._receipts = Receipts(self._mark.receipts)
+        self._number, self._now = self._mark.number, self._mark.now
+        self._durable = self._number + len(journal)
+        self._jobs: deque[_Job] = deque()
+        self._unreleased_bytes = 0
+        self._uncommitted: list[tuple[Batch, _Job]] = []
+        self._journal_bytes = 0
+        self._checkpointing = asyncio.Lock()
+        self._to_commit, self._to_fetch = asyncio.Event(), asyncio.Event()
+
+    @property
+    def recovered(self) -> bool:
+        """Whether the kernels are loaded, the tracks restored and the journal run again."""
+        return self.restored and not self._replay
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that has arrived is durable and worked off."""
+        return not (self._replay or self.inbox or self._jobs)
+
+    async def run(self) -> None:
+        """Recover, and then keep going until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._workers.watch())
+            await self._workers.warm
+            await self._workers.restore(self._store.tracks(), self._now)
+            self.restored = True
+            for keep in (self._tick, self._commit, self._fetch, self._checkpoint_when_due):
+                tasks.create_task(keep())
+
+    def attach(self, link: Link | None) -> None:
+        """Use a new connection, or none."""
+        self.inbox.listen_to(link)
+        self.outbox.send_through(link)
+        if link:
+            link.on_progress = self.advance
+            link.hand_over(partial(self._receive, link))
+
+    def advance(self) -> None:
+        """Do whatever has become possible."""
+        jobs, outbox = self._jobs, self.outbox
+        while jobs and not jobs[0].replies_due and jobs[0].parcel.number <= self._durable:
+            self._unreleased_bytes -= jobs[0].size
+            outbox.release(jobs.popleft().parcel)
+        outbox.pump()
+        if outbox.needs_shelved:
+            self._to_fetch.set()
+        while (self._replay or self.inbox) and self._has_room():
+            if self._replay:
+                self._start_again(self._replay.popleft())
+            else:
+                self._start_new(self.inbox.take())
+
+    async def checkpoint(self) -> None:
+        """Save the tracks and the unconfirmed output as of the newest batch."""
+        async with self._checkpointing:
+            mark = Mark(self._number, self._now, dict(self._receipts.digests))
+            self._journal_bytes = 0
+            changes = await self._workers.checkpoint() if self._store.folder else []
+            while self._jobs and self._jobs[0].parcel.number <= mark.number:  # noqa: ASYNC110
+                await asyncio.sleep(0.002)
+            parcels = self.outbox.unsaved(self._mark.number, mark.number)
+            await self._writer.run(
+                self._store.checkpoint, mark, ChainMap(*changes), parcels, self.outbox.delivered
+            )
+            self._mark = mark
+            self.outbox.shelve(mark.number)
+            self.advance()
+
+    def _has_room(self) -> bool:
+        # While we read nothing, no confirmation can reach the outbox. Then it spills to the store.
+        output_waits = self.outbox.overflowing if self.inbox.paused else self.outbox.full
+        return (
+            self.restored
+            and self._workers.have_room
+            and self._unreleased_bytes < _UNRELEASED_BYTES
+            and not output_waits
+        )
+
+    def _receive(self, link: Link, messages: list[Message]) -> None:
+        self.inbox.receive(link, messages)
+        self.advance()
+
+    def _start_new(self, taken: list[Waiting]) -> None:
+        batch = Batch(self._number + 1, [])
+        job = _Job(Parcel(batch.number, []), sum([waiting.size for waiting in taken]))
+        for entry, _, link in taken:
+            if link and isinstance(entry, Arrival):
+                packet_ids = [message.packet_id for message in entry.messages if message.packet_id]
+                job.acknowledgements.setdefault(link, []).extend(packet_ids)
+                entry.messages = self._without_repeats(entry.messages)
+            batch.entries.append(entry)
+        self._uncommitted.append((batch, job))
+        self._to_commit.set()
+        self._start(batch, job)
+
+    def _start_again(self, batch: Batch) -> None:
+        for entry in batch.entries:
+            for message in entry.messages if isinstance(entry, Arrival) else ():
+                self._receipts.is_new(message)
+        self._start(batch, _Job(Parcel(batch.number, [])))
+
+    def _without_repeats(self, messages: list[Message]) -> list[Message]:
+        new = list(filter(self._receipts.is_new, messages))
+        self._metrics.messages["accepted"] += len(new)
+        self._metrics.messages["redelivered"] += len(messages) - len(new)
+        return new
+
+    def _start(self, batch: Batch, job: _Job) -> None:
+        self._number = batch.number
+        self._jobs.append(job)
+        self._unreleased_bytes += job.size
+        self._journal_bytes += job.size
+        job.replies_due = self._workers.work(self._calls(batch.entries), partial(self._done, job))
+
+    def _calls(self, entries: list[Entry]) -> list[Call]:
+        calls: list[Call] = []
+        for entry in entries:
+            self._now = now = getattr(entry, "now", self._now)
+            if isinstance(entry, Arrival):
+                for message in entry.messages:
+                    calls += self.intake.calls(
+                        message.topic, message.payload, message.retained, now
+                    )
+            else:
+                calls.append(entry)
+        return calls
+
+    def _done(self, job: _Job, done: Done[Any]) -> None:
+        job.replies_due -= 1
+        if job.parcel.number > self._published:
+            job.parcel.publications += done.assured
+            if done.hasty:
+                self.outbox.hurry(done.hasty)
+        if job.size:  # A batch from the journal arrived in an earlier run.
+            now = time.time()
+            for closed_at in done.closed_at:
+                self._metrics.filtered_latency.observe(now - closed_at)
+        self.advance()
+        if done.outputs:
+            self._observe(unflatten(done.outputs))
+
+    async def _tick(self) -> None:
+        while True:
+            if self.recovered:
+                self.inbox.tick(self._workers.next_due)
+            self.advance()
+            await asyncio.sleep(_TICK_SECONDS)
+
+    async def _commit(self) -> None:
+        """All that comes during one write goes into the next."""
+        while await self._to_commit.wait():
+            self._to_commit.clear()
+            group, self._uncommitted = self._uncommitted, []
+            began, batches = time.perf_counter(), [batch for batch, _ in group]
+            await self._writer.run(self._store.append, batches, self.outbox.delivered)
+            self._metrics.commit.observe(time.perf_counter() - began)
+            self._durable = batches[-1].number
+            packet_ids: dict[Link, list[int]] = {}
+            for _, job in group:
+                for link, more in job.acknowledgements.items():
+                    packet_ids.setdefault(link, []).extend(more)
+            for link, all_of_them in packet_ids.items():
+                self.inbox.acknowledge(link, all_of_them)
+            self.advance()
+
+    async def _fetch(self) -> None:
+        while await self._to_fetch.wait():
+            # Under the lock the shelf cannot grow, so an empty answer does mean an empty shelf.
+            async with self._checkpointing:
+                if self.outbox.needs_shelved:
+                    parcels = await self._writer.run(self._store.parcels, self.outbox.fetched)
+                    self.outbox.unshelve(parcels)
+            self._to_fetch.clear()
+            self.advance()
+
+    async def _checkpoint_when_due(self) -> None:
+        shortest, longest = _CHECKPOINT_SECONDS
+        due = 0.0
+        while True:
+            await asyncio.sleep(_TICK_SECONDS)
+            began = time.monotonic()
+            urgent = self._journal_bytes > _CHECKPOINT_BYTES or self.outbox.overflowing
+            if self._number > self._mark.number and (urgent or (self.recovered and began >= due)):
+                await self.checkpoint()
+                took = time.monotonic() - began
+                due = began + min(max(took * _CHECKPOINT_REST, shortest), longest)

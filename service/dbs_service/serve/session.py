@@ -1,0 +1,87 @@
+"""The service's standing with its broker: connected, subscribed, and saying so."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+from dbs_service.config import Config
+from dbs_service.encode import Publication
+from dbs_service.endpoints import Broker
+from dbs_service.logs import Warnings, log
+from dbs_service.metrics import Metrics
+from dbs_service.mqtt import BrokerError, Link, connect, keep_connected
+from dbs_service.serve.pipeline import Pipeline
+from dbs_service.topics import status_topic
+
+_POLL_SECONDS = 0.01
+_FAREWELL_SECONDS = 2.0
+
+
+class Session:
+    """Keeps the pipeline attached to a persistent session, over one connection after another."""
+
+    def __init__(
+        self,
+        config: Config,
+        broker: Broker,
+        client_id: str,
+        pipeline: Pipeline,
+        metrics: Metrics,
+        prune: Callable[[Link], Awaitable[None]],
+    ) -> None:
+        self.online = False
+        self.link: Link | None = None
+        self._broker, self._pipeline, self._metrics, self._prune = broker, pipeline, metrics, prune
+        self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
+        self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
+        self._connect = partial(
+            connect,
+            broker,
+            session=client_id,
+            will=self._offline,
+            payload_limit=config.limits.payload_bytes,
+        )
+        self._warnings = Warnings()
+
+    async def run(self) -> None:
+        """Stay connected until cancelled."""
+        await keep_connected(self._connect, self._use, self._report)
+
+    async def erase(self) -> None:
+        """Have the broker forget the session, so that it queues nothing for us."""
+        with suppress(BrokerError, TimeoutError):
+            async with asyncio.timeout(_FAREWELL_SECONDS), self._connect(clean=True):
+                pass
+
+    async def _use(self, link: Link) -> None:
+        self.link, self._metrics.connected = link, True
+        self._metrics.connections += 1
+        self._pipeline.attach(link)
+        try:
+            await link.subscribe(self._pipeline.intake.subscriptions)
+            await self._prune(link)
+            while not (self._pipeline.recovered or link.lost):  # noqa: ASYNC110
+                await asyncio.sleep(_POLL_SECONDS)
+            if not link.lost:
+                self._announce(link)
+            await link.wait_lost()
+        finally:
+            self.link, self.online, self._metrics.connected = None, False, False
+            self._pipeline.attach(None)
+            # A goodbye cancels the will, so say what it would have said.
+            link.publish([self._offline])
+            with suppress(BrokerError, TimeoutError):
+                await asyncio.wait_for(link.flush(), _FAREWELL_SECONDS)
+
+    def _announce(self, link: Link) -> None:
+        link.publish([self._online])
+        self.online = True
+        topics = ", ".join(self._pipeline.intake.subscriptions)
+        if self._metrics.connections == 1:
+            log.info("ready: reading %s from %s", topics, self._broker)
+        else:
+            self._warnings.warn("back", "", lambda: f"ready again: connected to {self._broker}")
+
+    def _report(self, error: BrokerError) -> None:
+        self._warnings.warn("broker", str(error), lambda: f"{error}. Trying again")

@@ -1,0 +1,87 @@
+"""A worker process: it runs one shard of the tracks, and lives only as long as the service."""
+
+import gc
+import os
+import pickle
+import signal
+import socket
+import sys
+import threading
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+
+from dbs_service.cli._common import compile_notice
+from dbs_service.errors import UserError
+from dbs_service.logs import log, log_to_stderr
+from dbs_service.metrics import resident_bytes
+from dbs_service.serve.frames import HEADER, Done, Kind, flatten
+from dbs_service.stages import Call, Shard
+
+_read_calls = msgspec.msgpack.Decoder(list[Call]).decode
+
+
+class _Worker:
+    _shard: Shard
+
+    def answer(self, kind: int, body: bytes) -> bytes:
+        if kind == Kind.WORK:
+            return msgspec.msgpack.encode(self._work(_read_calls(body)))
+        return pickle.dumps(getattr(self, f"_{Kind(kind).name.lower()}")(*pickle.loads(body)))
+
+    def _start(self, search_path: list[str], config: Any, lag: float | None, first: bool) -> None:
+        sys.path[:] = search_path
+        with compile_notice(log.info if first else lambda _: None):
+            self._shard = Shard(config, lag)
+            self._shard.engine.warm_up()
+        gc.freeze()  # A full collection of numba's objects would stall a step for 50 ms.
+
+    def _restore(self, tracks: dict[str, bytes], now: float) -> None:
+        self._shard.engine.restore(tracks, now)
+
+    def _work(self, calls: list[Call]) -> Done[Any]:
+        outputs, publications, closed_at = self._shard.run(calls)
+        return Done(
+            [item for item in publications if not item.qos],
+            [item for item in publications if item.qos],
+            closed_at,
+            self._shard.engine.next_due,
+            flatten(outputs),
+        )
+
+    def _checkpoint(self) -> dict[str, bytes | None]:
+        return self._shard.engine.checkpoint()
+
+    def _metrics(self) -> object:
+        metrics = self._shard.metrics()
+        metrics.memory_bytes = resident_bytes()
+        return metrics
+
+
+def _die_with_parent(lifeline: int) -> None:
+    """Even in the middle of a compile, or of a user's endless loop."""
+    os.read(lifeline, 1)
+    os._exit(0)
+
+
+def main() -> None:
+    """Answer requests on the socket whose descriptor is the argument."""
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # The service needs us in order to drain.
+    threading.Thread(target=_die_with_parent, args=(os.dup(0),), daemon=True).start()
+    log_to_stderr()
+    worker, channel = _Worker(), socket.socket(fileno=int(sys.argv[1]))
+    with suppress(ConnectionError), channel.makefile("rb", 2**18) as requests:
+        while len(header := requests.read(HEADER.size)) == HEADER.size:
+            size, kind = HEADER.unpack(header)
+            if len(body := requests.read(size)) < size:
+                break
+            try:
+                reply = worker.answer(kind, body)
+            except UserError as error:
+                kind, reply = Kind.FAILURE, str(error).encode(errors="replace")
+            channel.sendall(HEADER.pack(len(reply), kind) + reply)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""The service's end of its worker processes, which share the tracks by a stable hash."""
+
+import asyncio
+import os
+import pickle
+import socket
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any, Self, cast
+from zlib import crc32
+
+import msgspec
+
+from dbs_service.config import Config
+from dbs_service.errors import UserError
+from dbs_service.messages import Estimate, StateEstimate
+from dbs_service.metrics import ShardMetrics
+from dbs_service.serve.frames import HEADER, Done, Kind
+from dbs_service.stages import Add, Call
+
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+_RESTORED_AT_ONCE = 500
+
+
+class _Worker(asyncio.Protocol):
+    def __init__(self, fail: Callable[[Exception], None]) -> None:
+        self.socket, theirs = socket.socketpair()
+        with theirs:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "dbs_service.serve.worker", str(theirs.fileno())],
+                stdin=subprocess.PIPE,
+                pass_fds=[theirs.fileno()],
+                env=_ONE_THREAD | os.environ,
+                start_new_session=True,
+            )
+        self.working = 0
+        self._fail = fail
+        self._awaited: deque[Callable[[bytearray], None]] = deque()
+        self._received = bytearray()
+        self._transport: asyncio.Transport | None = None
+
+    def send(self, kind: Kind, body: bytes, on_reply: Callable[[bytearray], None]) -> None:
+        self._awaited.append(on_reply)
+        if self._transport and not self._transport.is_closing():
+            self._transport.write(HEADER.pack(len(body), kind) + body)
+
+    def ask(self, kind: Kind, *arguments: object) -> asyncio.Future[Any]:
+        answer = asyncio.get_running_loop().create_future()
+
+        def settle(body: bytearray) -> None:
+            if not answer.done():
+                answer.set_result(pickle.loads(body))
+
+        self.send(kind, pickle.dumps(arguments), settle)
+        return answer
+
+    def end(self) -> None:
+        self._fail = lambda _: None
+        (self._transport or self.socket).close()
+        self._process.kill()
+        self._process.communicate()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        received = self._received
+        received += data
+        while len(received) >= HEADER.size:
+            size, kind = HEADER.unpack_from(received)
+            if len(received) < (end := HEADER.size + size):
+                return
+            body = received[HEADER.size : end]
+            del received[:end]
+            if kind == Kind.FAILURE:
+                self._fail(UserError(body.decode()))
+                return
+            self._awaited.popleft()(body)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc is not None and not isinstance(exc, OSError):
+            return self._fail(exc)
+        return self._fail(
+            UserError(
+                f"the worker process {self._process.pid} has died, perhaps for want of memory; "
+                "start the service again, and with --state it resumes where it was"
+            )
+        )
+
+
+class Workers:
+    """The processes start at once, so that they load their kernels while the service sets up."""
+
+    def __init__(self, count: int, config: Config, lag: float | None) -> None:
+        self._failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
+        self._workers = [_Worker(self._fail) for _ in range(count)]
+        self._config, self._lag = config, lag
+        done: Any = Done[StateEstimate] if config.model else Done[Estimate]
+        self._read_done: Callable[[bytearray], Done[Any]] = msgspec.msgpack.Decoder(done).decode
+        self._due = [0.0] * count
+
+    async def __aenter__(self) -> Self:
+        for worker in self._workers:
+            await _connect(worker)
+        first = self._workers[0]
+        self.warm = asyncio.gather(
+            *(
+                w.ask(Kind.START, sys.path, self._config, self._lag, w is first)
+                for w in self._workers
+            )
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for worker in self._workers:
+            worker.end()
+
+    @property
+    def have_room(self) -> bool:
+        """Whether to hand out more. A second batch in waiting keeps a worker from idling."""
+        return all(worker.working < 2 for worker in self._workers)
+
+    @property
+    def next_due(self) -> float:
+        """No tick before this time has any effect, as of the last replies."""
+        return min(self._due)
+
+    async def watch(self) -> None:
+        """Raise the first failure of a worker."""
+        raise await self._failure
+
+    async def restore(self, tracks: Iterable[tuple[str, bytes]], now: float) -> None:
+        """Hand out saved tracks, however many workers saved them."""
+        shares: list[dict[str, bytes]] = [{} for _ in self._workers]
+        for name, state in tracks:
+            shares[index := self._index(name)][name] = state
+            if len(shares[index]) == _RESTORED_AT_ONCE:
+                await self._workers[index].ask(Kind.RESTORE, shares[index], now)
+                shares[index] = {}
+        for worker, share in zip(self._workers, shares, strict=True):
+            await worker.ask(Kind.RESTORE, share, now)
+
+    def work(self, calls: list[Call], on_done: Callable[[Done[Any]], None]) -> int:
+        """Hand out calls. `on_done` is called later, as many times as this returns."""
+        shares = [(index, share) for index, share in enumerate(self._share(calls)) if share]
+        for index, share in shares:
+            self._start(index, share, on_done)
+        return len(shares)
+
+    def checkpoint(self) -> asyncio.Future[list[dict[str, bytes | None]]]:
+        """Each worker's changed tracks, after all the calls handed out so far and no others."""
+        return asyncio.gather(*(worker.ask(Kind.CHECKPOINT) for worker in self._workers))
+
+    def metrics(self) -> asyncio.Future[list[ShardMetrics]]:
+        """What each worker has measured."""
+        return asyncio.gather(*(worker.ask(Kind.METRICS) for worker in self._workers))
+
+    def _start(self, index: int, calls: list[Call], on_done: Callable[[Done[Any]], None]) -> None:
+        worker = self._workers[index]
+
+        def finish(body: bytearray) -> None:
+            done = self._read_done(body)
+            worker.working -= 1
+            self._due[index] = done.next_due
+            on_done(done)
+
+        worker.working += 1
+        worker.send(Kind.WORK, msgspec.msgpack.encode(calls), finish)
+
+    def _share(self, calls: list[Call]) -> list[list[Call]]:
+        if len(self._workers) == 1:
+            return [calls]
+        shares: list[list[Call]] = [[] for _ in self._workers]
+        for call in calls:
+            for share in [shares[self._index(call.track)]] if isinstance(call, Add) else shares:
+                share.append(call)
+        return shares
+
+    def _index(self, track: str) -> int:
+        return crc32(track.encode()) % len(self._workers)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._failure.done():
+            self._failure.set_result(error)
+
+
+async def _connect(worker: _Worker) -> None:
+    await asyncio.get_running_loop().create_unix_connection(lambda: worker, sock=worker.socket)

@@ -1,0 +1,48 @@
+"""What the store holds. A change to any of these types is a change of its format version."""
+
+import msgspec
+
+from dbs_service.encode import Publication
+from dbs_service.mqtt import Message
+from dbs_service.stages import Finish, Resume, Tick
+
+
+class Arrival(msgspec.Struct, array_like=True, gc=False, tag="arrival"):
+    """Messages that arrived together."""
+
+    now: float
+    messages: list[Message]
+
+
+Entry = Arrival | Tick | Resume | Finish
+
+
+class Batch(msgspec.Struct, array_like=True, gc=False):
+    """Entries that go to the engines together. Batches are numbered from 1, with no gap."""
+
+    number: int
+    entries: list[Entry]
+
+
+class Parcel(msgspec.Struct, array_like=True, gc=False):
+    """The QoS 1 output of the batch `number`."""
+
+    number: int
+    publications: list[Publication]
+
+
+class Mark(msgspec.Struct):
+    """The place in the journal at which the tracks were saved, and the receipts as of then."""
+
+    number: int = 0
+    now: float = 0.0
+    receipts: dict[int, int] = msgspec.field(default_factory=dict)
+
+
+class Identity(msgspec.Struct):
+    """Whose state this is: its session at the broker, and digests of the config that made it."""
+
+    client_id: str
+    subscriptions: tuple[str, ...] = ()
+    tracking: str = ""
+    decoding: str = ""

@@ -1,0 +1,1 @@
+"""What the service shows over HTTP: probes, metrics and the live view."""
