@@ -2,10 +2,10 @@
 
 import math
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from time import monotonic
 from typing import Annotated, Any, TextIO
 
 import typer
@@ -88,11 +88,11 @@ def _bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
     task = bar.add_task(escape(label), total=total)
-    due = time.monotonic() + _BAR_DELAY
+    due = monotonic() + _BAR_DELAY
 
     def report(done: float) -> None:
         nonlocal due
-        if (now := time.monotonic()) >= due:
+        if (now := monotonic()) >= due:
             due = now + 0.1
             bar.update(task, completed=done)
             bar.start()
@@ -106,11 +106,11 @@ def _bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 
 @contextmanager
 def _lines(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    due = time.monotonic() + _PLAIN_PROGRESS_PERIOD
+    due = monotonic() + _PLAIN_PROGRESS_PERIOD
 
     def report(done: float) -> None:
         nonlocal due
-        if (now := time.monotonic()) >= due:
+        if (now := monotonic()) >= due:
             due = now + _PLAIN_PROGRESS_PERIOD
             note(f"{label}: {min(done / total, 1):.0%}")
 

@@ -30,12 +30,12 @@ def check(
     from dbs_service.user_model import load_model
     from dbs_service.web.live import LiveView
 
-    config, folder = load_config(config_path), config_path.parent
+    config = load_config(config_path)
     try:
         topics = Decoder(config).subscriptions
         Encoder(config)
-        LiveView(config, folder)
-        broker = find_broker(config, mqtt, folder)
+        LiveView(config, config_path.parent)
+        broker = find_broker(config, mqtt)
         if config.http.listen is not None:
             listening_address(config.http.listen, "http.listen")
         if config.model is not None:
@@ -53,4 +53,4 @@ def check(
     if listen:
         from dbs_service.cli.listen import listen as show_messages
 
-        show_messages(config, mqtt, duration, folder=folder)
+        show_messages(config, mqtt, duration)

@@ -121,7 +121,7 @@ def _broker_keys(url: str, output: Path) -> tuple[dict[str, str], str | None]:
     from dbs_service.config import Config
     from dbs_service.endpoints import find_broker
 
-    keys = {"url": str(find_broker(Config(), url, output.parent))}
+    keys = {"url": str(find_broker(Config(), url))}
     parts = urlsplit("//" + url.strip().split("://", 1)[-1])
     if parts.username:
         keys["username"] = unquote(parts.username)

@@ -25,8 +25,7 @@ from dbs_service.text import counted, listed, printable, quoted
 
 if TYPE_CHECKING:
     from dbs_service.config import Config
-    from dbs_service.files.readings import Recording
-    from dbs_service.files.smoothing import Tally
+    from dbs_service.files.smoothing import Tally, Tracks
     from dbs_service.files.tracks import TrackFormat
 
 _GEOJSON_SUFFIXES = (".geojson", ".json")
@@ -62,21 +61,22 @@ def smooth(
     config = load_config(config_path)
     refuse_to_overwrite(output, (config_path, readings))
     recording = read_readings(readings, time_zone(config.site.timezone))
-    form = _choose_format(output, config, recording)
+    tracks = recording.by_track()
+    form = _choose_format(output, config, tracks)
     job, tally = Job(config, seconds, estimate is Which.filtered, form), Tally()
+    cores = usable_cores()
     with atomic_write(output) as stream, compile_notice():
         Engine(config, lag=seconds).warm_up()
-        tracks = recording.by_track()
         gc.freeze()  # Spare every collection a walk through the readings and numba's tables.
-        with progress("Smoothing", len(recording.readings)) as report:
-            for number, piece in enumerate(job.pieces(tracks, tally, report, usable_cores())):
+        with progress("Smoothing", len(recording)) as report:
+            for number, piece in enumerate(job.pieces(tracks, tally, report, cores)):
                 stream.write((form.separator if number else form.start) + piece)
         if not tally.steps:
             causes = "; ".join(_troubles(tally))
             raise UserError(f"{readings} gives no track with {config_path}: {causes}")
         stream.write(form.end)
     steps = counted(tally.steps.total(), f"{estimate} step")
-    source = counted(len(recording.readings), "reading")
+    source = counted(len(recording), "reading")
     tell = say if output.is_file() and not str(output).startswith("/dev/") else note
     tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {source}.")
     if recording.skipped:
@@ -85,7 +85,7 @@ def smooth(
         tell(f"  {line}")
 
 
-def _choose_format(output: Path, config: "Config", recording: "Recording") -> "TrackFormat":
+def _choose_format(output: Path, config: "Config", tracks: "Tracks") -> "TrackFormat":
     from dbs_service.files.tracks import GEOJSON, STATE_CSV, csv_format
 
     wants_geojson = output.suffix.lower() in _GEOJSON_SUFFIXES
@@ -94,7 +94,7 @@ def _choose_format(output: Path, config: "Config", recording: "Recording") -> "T
             raise UserError(f"{output}: a model's state has no place on a map; write CSV")
         return STATE_CSV
     geographic = config.site.origin is not None or any(
-        reading.lat is not None for reading in recording.readings
+        reading.lat is not None for readings in tracks.values() for reading in readings
     )
     if wants_geojson and not geographic:
         raise UserError(

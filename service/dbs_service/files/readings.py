@@ -1,8 +1,8 @@
 """Files of readings."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from datetime import tzinfo
+from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
 from typing import TextIO
@@ -31,24 +31,40 @@ _LAYOUT = Layout(
 _decode_vector = msgspec.json.Decoder(list[float | None]).decode
 
 
-@dataclass(frozen=True)
 class Recording:
-    """Readings in time order, the track of each, and the number of rows that were skipped."""
+    """The readings of a file, and the number of its rows that were skipped."""
 
-    tracks: list[str]
-    readings: list[Reading]
-    skipped: int
+    def __init__(self, tracks: list[str], readings: list[Reading], skipped: int = 0) -> None:
+        self._tracks, self._readings, self.skipped = tracks, readings, skipped
+
+    def __len__(self) -> int:
+        return len(self._readings)
 
     def by_track(self) -> dict[str, list[Reading]]:
-        """Each track's readings, with tracks in the order of their first."""
-        groups: dict[str, list[Reading]] = {track: [] for track in dict.fromkeys(self.tracks)}
-        for track, reading in zip(self.tracks, self.readings, strict=True):
+        """Tracks by name, each in the file's order, which tells the engine a clock's slips."""
+        groups: dict[str, list[Reading]] = {track: [] for track in sorted(set(self._tracks))}
+        for track, reading in zip(self._tracks, self._readings, strict=True):
             groups[track].append(reading)
         return groups
 
+    @cached_property
+    def readings(self) -> list[Reading]:
+        """All readings in time order. Those that share a time keep the file's order."""
+        return [self._readings[row] for row in self._time_order]
+
+    @cached_property
+    def tracks(self) -> list[str]:
+        """The track of each of `readings`."""
+        return [self._tracks[row] for row in self._time_order]
+
+    @cached_property
+    def _time_order(self) -> list[int]:
+        times = list(map(attrgetter("t"), self._readings))
+        return sorted(range(len(times)), key=times.__getitem__)
+
 
 def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
-    """Read a file. Rows that share a time keep their order; bad rows are logged and skipped."""
+    """Read a file. A bad row is skipped, counted and logged."""
     table = read_table(path, _LAYOUT)
     tracks = track_names(table)
     times = read_times(table, tracks, zone)
@@ -56,11 +72,12 @@ def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
     last = max((i for i, name in enumerate(_NUMBERS, 1) if name in table), default=0)
     numbers = [read_numbers(table, name) for name in _NUMBERS[:last]]
     readings = list(map(Reading, times, table.texts("sensor"), values, *numbers))
-    if None in values:
+    if any(value is None for value in values):
         _reject_empty(table, readings)
     rows, skipped = table.good_rows()
-    order = sorted(rows, key=times.__getitem__)
-    return Recording([tracks[row] for row in order], [readings[row] for row in order], skipped)
+    if len(rows) < len(table):
+        tracks, readings = [tracks[row] for row in rows], [readings[row] for row in rows]
+    return Recording(tracks, readings, skipped)
 
 
 def _values(table: Table) -> Sequence[Value]:

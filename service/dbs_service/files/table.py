@@ -175,6 +175,11 @@ def _too_many_cells(count: int, header: Header) -> str:
     return f"it has {count} cells and the header {len(header.titles)}; {remedy}"
 
 
+def _is_rule(table: Table) -> bool:
+    """Whether the first row is only dashes, as for columns that have no unit."""
+    return not "".join(cells[0] for cells in table.cells.values()).strip(PADDING + "-")
+
+
 def _take_units_row(table: Table) -> None:
     """If the first row holds units in place of numbers, take them and drop it."""
     if not len(table):
@@ -185,7 +190,7 @@ def _take_units_row(table: Table) -> None:
         if column not in TEXT_COLUMNS
     }
     has_digits = any(character.isdigit() for unit in units.values() for character in unit)
-    if not has_digits and any(unit in KNOWN_UNITS for unit in units.values() if unit):
+    if not has_digits and (KNOWN_UNITS.intersection(units.values()) - {""} or _is_rule(table)):
         table.units.update({column: unit for column, unit in units.items() if unit})
         for cells in table.cells.values():
             del cells[0]
