@@ -1,6 +1,7 @@
 """The one way in which kernels are compiled and cached."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,21 +13,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reassociation lets sums over particles vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent
+# The files that hold kernels, or the layouts that they are compiled for.
+_MARK = re.compile(rb"_jit import|numba|np\.dtype|= range\(")
 
 
 @cache
 def _digest(*folders: Path) -> str:
     sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(s for s in sources if b"_jit import" in s)).hexdigest()
+    return hashlib.sha256(b"".join(s for s in sources if _MARK.search(s))).hexdigest()
 
 
-def _compile(function: Function, **options: bool) -> Function:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", fastmath=_FAST_MATH, **options)(
-        function
-    )
-    if numba.config.DISABLE_JIT:
-        return function
+def _compile(function: Function, **options: bool | str) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
     try:
         dispatcher.enable_caching()
     except RuntimeError:  # No folder is writable: compile at each start instead.
@@ -46,6 +46,11 @@ def kernel(function: Function) -> Function:
     costs no reference count.
     """
     return _compile(function, _nrt=False)
+
+
+def viewing_kernel(function: Function) -> Function:
+    """Compile a function that returns views, which a `kernel` can use only if it is inlined."""
+    return _compile(function, inline="always")
 
 
 def allocating_kernel(function: Function) -> Function:

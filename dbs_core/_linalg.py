@@ -7,6 +7,7 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
+from dbs_core._views import view
 
 # A pivot this small beside its own variance is rounding error, whatever the units.
 _NULL_PIVOT = 1e-13
@@ -64,3 +65,39 @@ def log_determinant(factor: Floats, size: int) -> float:
         if factor[i, i] != 0.0:
             total += math.log(factor[i, i])
     return 2.0 * total
+
+
+@kernel
+def copy(source: Floats, target: Floats) -> None:
+    """target <- source, both contiguous and of one shape."""
+    flat_source, flat_target = view(source, 0, (source.size,)), view(target, 0, (source.size,))
+    for i in range(len(flat_source)):
+        flat_target[i] = flat_source[i]
+
+
+@kernel
+def fill(target: Floats, value: float) -> None:
+    """Set every entry of a contiguous array."""
+    flat = view(target, 0, (target.size,))
+    for i in range(len(flat)):
+        flat[i] = value
+
+
+@kernel
+def add_product(scale: float, left: Floats, right: Floats, target: Floats) -> None:
+    """target += scale left right."""
+    for i in range(len(target)):
+        for m in range(len(right)):
+            weight = scale * left[i, m]
+            for c in range(target.shape[1]):
+                target[i, c] += weight * right[m, c]
+
+
+@kernel
+def add_transposed_product(scale: float, left: Floats, right: Floats, target: Floats) -> None:
+    """target += scale left' right."""
+    for i in range(len(target)):
+        for m in range(len(right)):
+            weight = scale * left[m, i]
+            for c in range(target.shape[1]):
+                target[i, c] += weight * right[m, c]

@@ -36,10 +36,11 @@ class Sensor:
     ======== ==========================================================
 
     The drift is a state of each track, with deviation `drift` and correlation time `drift_time`.
-    `shared_drift` is the deviation of one more state, common to all sensors of the kind: the
-    relative error of the range scale, or the tag's own transmit power. The error has deviation
-    `noise`, but for a share `outliers` of heavy-tailed readings and a share `blocked` that are
-    biased by about `blocked_bias`, as on a path with no line of sight.
+    `shared_drift` is the deviation of one more such state, common to all sensors of the kind, such
+    as the tag's antenna delay or transmit power. `scale_error` is that of a lasting error in the
+    scale of all ranges. The error has deviation `noise`, which a track may learn to be up to
+    `adaptation` times larger or smaller. A share `outliers` of the readings is heavy-tailed, and a
+    share `blocked` is biased by about `blocked_bias`, as on a path with no line of sight.
     """
 
     kind: Kind
@@ -54,6 +55,8 @@ class Sensor:
     drift: float = 0.0
     drift_time: float = 30.0
     shared_drift: float = 0.0
+    scale_error: float = 0.0
+    adaptation: float = 1.0
     outliers: float = 0.05
     blocked: float = 0.0
     blocked_bias: float = 0.0

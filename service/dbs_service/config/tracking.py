@@ -64,6 +64,8 @@ class SensorLaw(Section, frozen=True):
     drift: NonNegative | None = None
     drift_time: Positive | None = None
     shared_drift: NonNegative | None = None
+    scale_error: Share | None = None
+    adaptation: Annotated[float, msgspec.Meta(ge=1)] | None = None
     outliers: Share | None = None
     blocked: Share | None = None
     blocked_bias: float | None = None

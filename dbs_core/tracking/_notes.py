@@ -1,0 +1,23 @@
+"""Where a track's record keeps what is not a Gaussian. The slots' keys and last steps follow."""
+
+from dbs_core.tracking._tables import KINDS
+
+(
+    INDEX,
+    STEPS,  # since the start or the last restart
+    STATUS,
+    INNOVATION,
+    EFFECTIVE_SHARE,
+    DISAGREEMENT,
+    ALARM,  # the cumulative sum that detects divergence
+    TROUBLE,  # steps that have raised the alarm since it was last silent
+    TROUBLE_SINCE,  # the first of them
+    CALM,  # steps since it last rose
+    SEARCHES,  # since the track was last well
+    EVIDENCE,  # log p(this step's readings | the past)
+    FIRST_SENSOR,  # the only one heard so far, or -1 once a position can be found
+    AGILITY,  # the log of the factor learnt for the motion's noise variance
+    TRENDS,  # the recent corrections of the velocity, on each axis
+) = range(15)
+GAINS = TRENDS + 3  # the log of the factor learnt for each kind's noise variance
+SLOTS = GAINS + len(KINDS)

@@ -1,0 +1,112 @@
+"""Trackers for the built-in sensors, compiled from end to end."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dbs_core._arrays import Floats
+from dbs_core._extrinsic.backward import hindsight
+from dbs_core._extrinsic.record import HEADER, blank_record
+from dbs_core._extrinsic.ring import Ring
+from dbs_core._extrinsic.workspace import Work, workspace
+from dbs_core.errors import NumericalError
+from dbs_core.settings import Settings
+from dbs_core.tracking import _notes as note
+from dbs_core.tracking._passes import FAILED, backward, forward
+from dbs_core.tracking._tables import Tables, tables
+from dbs_core.tracking.interface import READING_WIDTH
+from dbs_core.tracking.site import Site
+
+_FIRST_READINGS = 8
+
+
+class _Bench(NamedTuple):
+    """The scratch arguments of `forward` for one size of state."""
+
+    work: Work
+    tables: Tables
+    places: Floats
+    record: Floats
+
+
+class ExtrinsicSiteTrackers:
+    """A `TrackerFactory` of the `extrinsic` exchange."""
+
+    def __init__(self, site: Site, settings: Settings, step: float) -> None:
+        self._settings, self._axes = settings, site.dimensions
+        self.readings = np.zeros(_FIRST_READINGS * READING_WIDTH)
+        self.tables = tables(site, step, self._axes * _FIRST_READINGS)
+        self.hindsight = hindsight(2 * self._axes + len(self.tables.slots))
+        self.sensor_health = self.tables.health
+        self._benches: dict[int, _Bench] = {}
+
+    def create(self, seed: int) -> "SiteTracker":
+        """A tracker with no steps."""
+        return SiteTracker(self, seed, 2 * self._axes)
+
+    def warm_up(self) -> None:
+        """Compile the kernels, or load them from the cache."""
+        if len(self.tables.sensors):
+            tracker = self.create(0)
+            tracker.step(0, [0.0, 0.0, math.nan, 1.0, 1.0, 1.0])
+            tracker.smooth(1)
+
+    def bench(self, size: int) -> _Bench:
+        """The scratch memory for states of this size."""
+        if size not in self._benches:
+            work = workspace(size, self._axes, len(self.tables.heard), self._settings)
+            places = np.zeros((3, int(np.diff(work.starts).max())))
+            record = blank_record(work, note.SLOTS + 2 * size)
+            self._benches[size] = _Bench(work, self.tables, places, record)
+        return self._benches[size]
+
+    def make_room(self, floats: int) -> None:
+        """Allow for a step whose readings are this long."""
+        self.readings = np.zeros(2 * floats)
+        rows = self._axes * len(self.readings) // READING_WIDTH
+        self.tables = self.tables._replace(heard=np.zeros(rows, self.tables.heard.dtype))
+        self._benches.clear()
+
+
+class SiteTracker(Ring):
+    """A `Tracker` of the `extrinsic` exchange."""
+
+    __slots__ = ("_seed", "_shared", "_size")
+
+    def __init__(self, shared: ExtrinsicSiteTrackers, seed: int, size: int) -> None:
+        super().__init__()
+        self._shared, self._seed, self._size = shared, seed, size
+
+    def step(self, index: int, readings: list[float]) -> list[float]:
+        """Filter step `index`, and give its result."""
+        shared = self._shared
+        if len(readings) > len(shared.readings):
+            shared.make_room(len(readings))
+        heard = shared.readings[: len(readings)]
+        heard[:] = readings
+        while True:
+            bench = shared.bench(self._size)
+            length = forward(*bench, self.newest(), heard, self._seed, index)
+            if length >= 0:
+                break
+            self._size = -length
+        if length == FAILED:
+            raise NumericalError("the readings of a step gave no finite estimate")
+        self.append(bench.record, length)
+        result: list[float] = bench.tables.result.tolist()
+        return result
+
+    def smooth(self, count: int) -> list[list[float]]:
+        """Run a backward pass from the newest step, and give the oldest `count` results."""
+        shared = self._shared
+        results = np.empty((self._check(count), len(shared.tables.result)))
+        if count:
+            backward(shared.hindsight, shared.tables, self.pool, self.starts(), results)
+        rows: list[list[float]] = results.tolist()
+        return rows
+
+    @property
+    def evidence(self) -> float:
+        """The log-density of the newest step's readings, given those before."""
+        return float(self.newest()[HEADER + note.EVIDENCE])

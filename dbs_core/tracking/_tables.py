@@ -1,0 +1,119 @@
+"""A site as arrays for the kernels, with the scratch memory that describes one step."""
+
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from dbs_core._arrays import Floats
+from dbs_core._extrinsic.workspace import Records
+from dbs_core.tracking.interface import ESTIMATE
+from dbs_core.tracking.site import Kind, Sensor, Site
+
+KINDS = get_args(Kind)
+RANGE, RSSI, BEARING, TDOA, POSITION = range(len(KINDS))
+
+# Every drift has a key: one for each kind, one for the range scale, then three for each sensor.
+SCALE_KEY = len(KINDS)
+OWN_KEYS = SCALE_KEY + 1
+NO_SLOT = -1
+_SCALE_TIME = 3600.0
+
+_NUMBERS = ("noise", "offset", "scale", "power", "exponent", "adaptation")
+_ERRORS = ("outliers", "blocked", "blocked_bias")
+_SENSOR = np.dtype(
+    [
+        ("kind", "i8"),
+        *((name, "f8") for name in ("x", "y", "z", "reference_x", "reference_y", "reference_z")),
+        *((name, "f8") for name in (*_NUMBERS, *_ERRORS, "map_x", "map_y", "map_spacing")),
+        *((name, "i8") for name in ("map_start", "map_rows", "map_columns")),
+    ]
+)
+_SITE = np.dtype(
+    [
+        ("dimensions", "i8"),
+        ("drift_states", "i8"),
+        *((name, "f8") for name in ("height", "step", "motion_noise", "damping_time", "extent")),
+    ]
+)
+_HEARD = np.dtype(
+    [
+        ("sensor", "i8"),
+        ("axis", "i8"),
+        ("delay", "f8"),
+        ("value", "f8"),
+        ("noise", "f8"),
+        ("own", "i8"),  # the states that hold its drifts, or NO_SLOT
+        ("shared", "i8"),
+        ("scale", "i8"),
+    ]
+)
+_SLOT = np.dtype([("key", "i8"), ("heard", "f8"), ("fresh", "i8")])
+
+
+class Tables(NamedTuple):
+    """The state is the position, the velocity, then a drift in each slot."""
+
+    site: Records  # (1,)
+    bounds: Floats  # (2, 3), infinite where there are none
+    sensors: Records
+    maps: Floats  # every signal map, end to end
+    drifts: Floats  # (keys, 2): variance and correlation time
+    health: Floats  # (sensors, 3)
+    heard: Records  # one row for each measured value of the step
+    slots: Records
+    moments: Floats  # (2 dimensions + 1, 2 dimensions)
+    result: Floats
+
+
+def tables(site: Site, step: float, rows: int) -> Tables:
+    """Lay out `site` for steps `step` seconds apart, of up to `rows` measured values."""
+    dimensions = site.dimensions
+    bounds = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
+    for row, corner in zip(bounds, site.bounds or (), strict=False):
+        row[: len(corner)] = corner
+    motion = site.motion
+    about = (site.height, step, motion.noise, motion.damping_time, _extent(site))
+    grids = [s.signal_map.values.ravel() for s in site.sensors if s.signal_map is not None]
+    return Tables(
+        site=np.array([(dimensions, site.drift_states, *about)], _SITE),
+        bounds=bounds,
+        sensors=_sensor_table(site.sensors),
+        maps=np.concatenate([np.zeros(0), *grids]),
+        drifts=_drift_table(site.sensors),
+        health=np.zeros((len(site.sensors), 3)),
+        heard=np.zeros(rows, _HEARD),
+        slots=np.zeros(site.drift_states + OWN_KEYS, _SLOT),
+        moments=np.zeros((2 * dimensions + 1, 2 * dimensions)),
+        result=np.zeros(ESTIMATE + (7 if dimensions == 2 else 12)),
+    )
+
+
+def _sensor_table(sensors: tuple[Sensor, ...]) -> Records:
+    rows, start = [], 0
+    for sensor in sensors:
+        grid, about = sensor.signal_map, (0.0, 0.0, 1.0, 0, 0, 0)
+        if grid is not None:
+            about = (*grid.corner, grid.spacing, start, len(grid.values), len(grid.values[0]))
+            start += grid.values.size
+        numbers = (getattr(sensor, name) for name in (*_NUMBERS, *_ERRORS))
+        kind = KINDS.index(sensor.kind)
+        rows.append((kind, *sensor.position, *sensor.reference, *numbers, *about))
+    return np.array(rows, _SENSOR)
+
+
+def _drift_table(sensors: tuple[Sensor, ...]) -> Floats:
+    drifts = np.tile([0.0, 1.0], (OWN_KEYS + 3 * len(sensors), 1))
+    for index, sensor in enumerate(sensors):
+        drifts[OWN_KEYS + 3 * index :][:3] = sensor.drift**2, sensor.drift_time
+        kind = KINDS.index(sensor.kind)
+        if kind != POSITION and sensor.shared_drift**2 > drifts[kind, 0]:
+            drifts[kind] = sensor.shared_drift**2, sensor.drift_time
+        if kind == RANGE and sensor.scale_error**2 > drifts[SCALE_KEY, 0]:
+            drifts[SCALE_KEY] = sensor.scale_error**2, _SCALE_TIME
+    return drifts
+
+
+def _extent(site: Site) -> float:
+    """The root mean square distance of the fixed sensors from their centre, at least a metre."""
+    places = np.array([s.position for s in site.sensors if s.kind != "position"])
+    return max(float(np.sqrt(places.var(axis=0).sum())), 1.0) if len(places) else 1.0

@@ -1,0 +1,15 @@
+"""The tracker factories: for the built-in sensors, and for a user's own model."""
+
+from dbs_core.settings import Settings
+from dbs_core.tracking._window_tracker import ModelTrackers
+from dbs_core.tracking.interface import TrackerFactory
+from dbs_core.tracking.site import Site
+
+__all__ = ["ModelTrackers", "SiteTrackers"]
+
+
+def SiteTrackers(site: Site, settings: Settings, step: float) -> TrackerFactory:
+    """The factory for a site whose steps are `step` seconds apart."""
+    from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers
+
+    return ExtrinsicSiteTrackers(site, settings, step)
