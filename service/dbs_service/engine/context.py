@@ -1,6 +1,5 @@
 """What all the tracks of one engine share."""
 
-from collections import Counter
 from hashlib import blake2b
 
 from dbs_core.errors import ModelError
@@ -47,7 +46,7 @@ class Context:
         self.smoothed = 0
         self.events = dict.fromkeys(("started", "diverged", "recovered", "ended"), 0)
         self.endings = dict.fromkeys(ENDINGS, 0)
-        self.statuses: Counter[str] = Counter(dict.fromkeys(STATUSES.values(), 0))
+        self.statuses: dict[str, int] = dict.fromkeys(STATUSES.values(), 0)
 
     def _set_up_site(self, config: Config) -> None:
         from dbs_core.tracking.trackers import SiteTrackers

@@ -10,6 +10,7 @@ from dbs_service.engine.checkpoint import dump_track, load_track
 from dbs_service.engine.context import Context
 from dbs_service.engine.observer import Observer, SensorHealth, Statistics
 from dbs_service.engine.track import Track
+from dbs_service.errors import UserError
 from dbs_service.geodesy import ellipsoid
 from dbs_service.messages import Output, Reading
 
@@ -32,7 +33,7 @@ class Engine:
         self._changed: dict[str, Track] = {}
         self._ended: set[str] = set()
         self._alarms: list[tuple[float, str]] = []
-        self._serial = 0
+        self._turn = 0
         self._listening_since = math.inf
 
     def warm_up(self) -> None:
@@ -49,6 +50,8 @@ class Engine:
         else:
             known.add(readings, now)
             self._note_change(known)
+            if track in self._newcomers:
+                self._requeue(known)
         return self._context.take_outputs()
 
     @property
@@ -71,13 +74,15 @@ class Engine:
             track.wake(alarm)
             if track.lives:
                 self._note_change(track)
+                if track.established:
+                    self._newcomers.pop(name, None)
             else:
                 self._remove(track)
         return self._context.take_outputs()
 
     def finish(self) -> list[Output]:
         """Publish all that is left, and end every track."""
-        for track in list(self._tracks.values()):
+        for _, track in sorted(self._tracks.items()):
             track.end("finished")
             self._remove(track)
         self._alarms.clear()
@@ -100,10 +105,19 @@ class Engine:
 
     def restore(self, tracks: Mapping[str, bytes], now: float) -> None:
         """Take over tracks exactly as they were, timers too. Call `resume` before going live."""
-        loaded = [load_track(self._context, name, blob) for name, blob in tracks.items()]
-        for track in sorted(loaded, key=lambda track: track.serial):
-            self._enter(track, now)
+        context, statuses = self._context, self._context.statuses.copy()
+        try:
+            loaded = [load_track(context, name, blob) for name, blob in tracks.items()]
+        except UserError:
+            context.statuses = statuses
+            raise
+        for track in sorted(loaded, key=lambda track: track.turn):
+            self._tracks[track.name] = track
+            self._turn = max(self._turn, track.turn + 1)
+            if not track.established:
+                self._newcomers[track.name] = track
             self._set_alarm(track, track.due())
+        self._listening_since = min(self._listening_since, now)
 
     def statistics(self, now: float) -> Statistics:
         """The counts so far, and the state of tracks and sensors."""
@@ -125,35 +139,32 @@ class Engine:
         )
 
     def _start(self, name: str, readings: Sequence[Reading], now: float) -> None:
-        """At the limit a new id takes the place of the oldest that was seen only for a moment."""
-        evicted = None
-        if len(self._tracks) >= self._most_tracks and (evicted := self._oldest_newcomer()) is None:
+        """At the limit a new id takes the place of one that was seen only for a moment."""
+        is_full = len(self._tracks) >= self._most_tracks
+        if is_full and not self._newcomers:
             for reading in readings:
                 advice = "there are limits.tracks tracks; raise it, or ignore ids under [names]"
                 self._context.refuse(name, reading.sensor, "too_many_tracks", advice)
             return
-        track = Track(self._context, name, self._serial)
+        track = Track(self._context, name)
         track.add(readings, now)
         if not track.lives:
             return
-        if evicted is not None:
+        if is_full:
+            evicted = next(iter(self._newcomers.values()))
             evicted.end("evicted")
             self._remove(evicted)
-        self._enter(track, now)
+        self._tracks[name] = track
+        self._listening_since = min(self._listening_since, now)
+        self._requeue(track)
         self._note_change(track)
 
-    def _oldest_newcomer(self) -> Track | None:
-        while self._newcomers:
-            track = next(iter(self._newcomers.values()))
-            if not track.established:
-                return track
-            del self._newcomers[track.name]
-        return None
-
-    def _enter(self, track: Track, now: float) -> None:
-        self._tracks[track.name] = self._newcomers[track.name] = track
-        self._serial = max(self._serial, track.serial + 1)
-        self._listening_since = min(self._listening_since, now)
+    def _requeue(self, track: Track) -> None:
+        """Newcomers queue for eviction in the order that they were last heard."""
+        self._newcomers.pop(track.name, None)
+        if not track.established:
+            self._newcomers[track.name] = track
+            track.turn, self._turn = self._turn, self._turn + 1
 
     def _remove(self, track: Track) -> None:
         del self._tracks[track.name]

@@ -9,6 +9,11 @@ MICRO = 1_000_000
 _SHORTEST_STEP = 1e-4
 
 
+def microseconds(t: float) -> int:
+    """The nearest whole microsecond, which the same time has in any unit or spelling."""
+    return math.floor(t * 1e6 + 0.5)
+
+
 class Grid:
     """Step k covers the times in ((k - 1) step, k step].
 
@@ -21,13 +26,14 @@ class Grid:
             raise UserError(f"smoother.step is {step}; give at least {_SHORTEST_STEP} seconds")
         seconds = Fraction(step).limit_denominator(MICRO)
         self.step = step
+        self._ticks = seconds.numerator
         self._numerator = seconds.numerator * MICRO
         self._denominator = seconds.denominator
         self._tolerance = math.ceil(step * MICRO / 1000)
 
     def index(self, t: float) -> int:
         """The step that holds a time in seconds."""
-        return self.locate(round(t * MICRO))[0]
+        return self.locate(microseconds(t))[0]
 
     def locate(self, stamp: int) -> tuple[int, int, int, int]:
         """A stamp's step, and in microseconds its time, the last stamp before it and in it."""
@@ -39,7 +45,7 @@ class Grid:
 
     def time(self, index: int) -> float:
         """A step's time in seconds: the float that is nearest to it, and so prints shortest."""
-        return index * self._numerator / (self._denominator * MICRO)
+        return index * self._ticks / self._denominator
 
     def steps(self, seconds: float) -> int:
         """The fewest steps that last this long."""

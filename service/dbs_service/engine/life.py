@@ -55,25 +55,20 @@ class Life:
         self.rhythm = 0.0
         self.outdoors = outdoors
 
-    def add(self, row: bytes, stamped: bool) -> None:
-        """Add a row to the newest step."""
-        if self.is_open:
-            self._admit(self.rows, row, stamped)
-        else:
-            self.insert(self.index, row, stamped)
-
     def insert(self, index: int, row: bytes, stamped: bool) -> None:
-        """Add a row to a step that has closed, or that was passed over."""
+        """Add a row to any step up to the newest."""
         published = self.window.published
         if published is not None and index <= published:
             if index == self.index and stamped and row in self.rows:
                 raise Refusal("duplicate", "it was sent before")
             raise Refusal("late", "its step was published; a longer smoother.lag waits longer")
         rows = self.rows if index == self.index else self.window.rows_of(index)
-        self._admit(rows, row, stamped)
-        self.window.revise(index, rows)
+        self.admit(rows, row, stamped)
+        if index < self.index or not self.is_open:
+            self.window.revise(index, rows)
 
-    def _admit(self, rows: list[bytes], row: bytes, stamped: bool) -> None:
+    def admit(self, rows: list[bytes], row: bytes, stamped: bool) -> None:
+        """Add a row to those of a step. For the open step's, this is all there is to do."""
         context = self._context
         if row in rows and stamped:
             raise Refusal("duplicate", "it was sent before")
@@ -101,7 +96,8 @@ class Life:
         self.index, self.time, self.after, self.until = place
         self.rows, self.is_open = [], True
         gap = self.index - last
-        self.rhythm = gap if gap >= self.rhythm else max(gap, self.rhythm * _RHYTHM_DECAY)
+        faded = self.rhythm * _RHYTHM_DECAY
+        self.rhythm = faded if faded > gap else float(gap)
         if gap > schedule.lag:
             self.window.publish(last)
         elif (since_pass := (self.index - 1 - self._phase) % schedule.period) < gap:

@@ -13,7 +13,8 @@ from dbs_service.engine.observer import Observer
 from dbs_service.messages import Output, Reading
 
 _CHUNK = 1024
-_LONGEST_SLIP = 32
+_LONGEST_SLIP = 32  # In rows.
+_JITTER = 2.0  # The seconds by which arrival may be out of order.
 
 
 def smooth_readings(
@@ -43,28 +44,44 @@ def in_time_order(readings: Sequence[Reading], config: Config) -> Sequence[Readi
         return readings
     # A recording has no time of arrival to stand in for a missing stamp.
     readings = [msgspec.structs.replace(r, t=math.nan) if r.t is None else r for r in readings]
-    slips = _slips(times, config.tracks.clock_jump)
+    with np.errstate(all="ignore"):
+        slips = _slips(times, config.tracks.clock_jump)
     place = np.maximum.accumulate(np.where(slips, 0, np.arange(len(times))))
     return [readings[at] for at in np.argsort(times[place], kind="stable").tolist()]
 
 
 def _slips(times: NDArray[np.float64], jump: float) -> NDArray[np.bool_]:
-    """Marks the brief excursions from a recording that is otherwise in order, give or take `jump`.
+    """Marks the brief excursions from a recording that is plainly in the order of arrival.
 
     One that lands within the recording's span is a row out of place, and is not marked.
     """
     slips = np.zeros(len(times), dtype=np.bool_)
-    with np.errstate(all="ignore"):
-        breaks = (np.flatnonzero(~(np.abs(np.diff(times)) <= jump)) + 1).tolist()
-        for at, start in enumerate(breaks):
-            if slips[start - 1]:
-                continue
-            for end in breaks[at + 1 : at + 1 + _LONGEST_SLIP]:
-                if end - start <= _LONGEST_SLIP and abs(times[end] - times[start - 1]) <= jump:
-                    slips[start:end] = True
-                    break
-        rest = times[~slips]
-        if not np.all(np.diff(rest) >= -jump):
-            return np.zeros_like(slips)
+    if np.all(np.abs(times[1:] - times[:-1]) <= jump):
+        return slips
+    for start, end in _excursions(times.tolist(), jump):
+        slips[start:end] = True
+    rest = times[~slips & np.isfinite(times)]
+    if len(rest) <= len(times) / 2 or np.ptp(rest) <= 2 * _JITTER:
+        return np.zeros_like(slips)
     slips &= ~((rest.min() - jump <= times) & (times <= rest.max() + jump))
     return slips
+
+
+def _excursions(times: list[float], jump: float) -> list[tuple[int, int]]:
+    """The slices in which time leaps and soon comes back, or none if the rest is out of order."""
+    found, clock, falls, at = [], times[0], 0, 1
+    while at < len(times):
+        if abs(times[at] - clock) <= jump:
+            if times[at] < clock - _JITTER:
+                return []
+            clock, at = max(clock, times[at]), at + 1
+            continue
+        ends = range(at + 1, min(at + 1 + _LONGEST_SLIP, len(times)))
+        if end := next((end for end in ends if abs(times[end] - clock) <= jump), None):
+            found.append((at, end))
+            at = end
+        elif (falls := falls + (times[at] < clock)) > 2:  # The first and last rows may be slips.
+            return []
+        else:
+            clock, at = times[at], at + 1
+    return found

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 
 from dbs_service.engine.context import Context
-from dbs_service.engine.grid import MICRO
+from dbs_service.engine.grid import MICRO, microseconds
 from dbs_service.engine.intake import Refusal, is_geodetic
 from dbs_service.engine.life import Life, LifeState
 from dbs_service.engine.observer import Ending
@@ -22,7 +22,7 @@ _BEYOND_LAG = "it came more than smoother.lag late; lengthen the lag, or check t
 class TrackState(msgspec.Struct, array_like=True):
     """A track in a checkpoint."""
 
-    serial: int
+    turn: int
     age: int
     heard: float
     alive: float
@@ -36,6 +36,7 @@ class Track:
 
     On the wall clock, a reading was last used at `_heard`, the device last showed that it is there
     at `_alive`, and the newest step began at `_advanced`. `_age` counts the steps passed.
+    `alarm`, `saved` and `turn` are the engine's notes on the track.
     """
 
     __slots__ = (
@@ -49,17 +50,17 @@ class Track:
         "alarm",
         "name",
         "saved",
-        "serial",
+        "turn",
     )
 
-    def __init__(self, context: Context, name: str, serial: int) -> None:
+    def __init__(self, context: Context, name: str) -> None:
         self._context = context
         self._life: Life | None = None
         self._strays = Strays()
         self._heard = self._alive = self._advanced = -math.inf
         self._age = 0
         self.name = name
-        self.serial = serial
+        self.turn = 0
         self.alarm = math.inf
         self.saved = False
 
@@ -82,9 +83,10 @@ class Track:
             try:
                 if t is not None and not -_LATEST < t < _LATEST:
                     raise Refusal("bad_time", _NO_TIME)
-                stamp = round((now if t is None else t) * MICRO)
-                if life is not None and life.after < stamp <= life.until:
-                    life.add(row_of(reading, (stamp - life.time) / MICRO, now), t is not None)
+                stamp = microseconds(now if t is None else t)
+                if life is not None and life.after < stamp <= life.until and life.is_open:
+                    row = row_of(reading, (stamp - life.time) / MICRO, now)
+                    life.admit(life.rows, row, t is not None)
                     self._heard = now
                 else:
                     place = context.grid.locate(stamp)
@@ -98,15 +100,14 @@ class Track:
         life = self._life or self._begin(stamp, row, now)
         schedule, index = self._context.schedule, place[0]
         gap = index - life.index
-        if gap == 0:
-            life.add(row, stamped)
-        elif gap > 0:
+        if gap > 0:
             if gap > schedule.reach and not trusted and not self._expects(life, gap, now):
                 return self._hold(life, arrival, index, "ahead")
             if self._strays and (borne_out := self._strays.ahead(index + schedule.reach)):
                 self._adopt(life, borne_out[-1])
                 return self._place(arrival, place, trusted)
-            self._advance(life, arrival, place).add(row, stamped)
+            life = self._advance(life, arrival, place)
+            life.admit(life.rows, row, stamped)
         elif -gap <= schedule.lateness:
             life.insert(index, row, stamped)
         elif trusted:
@@ -114,7 +115,8 @@ class Track:
         else:
             is_near = life.rhythm > 0 and -gap <= schedule.far(life.rhythm)
             return self._hold(life, arrival, index, "late" if is_near else "behind")
-        self._heard = max(self._heard, now)
+        if now > self._heard:
+            self._heard = now
         return None
 
     def _expects(self, life: Life, gap: int, now: float) -> bool:
@@ -314,12 +316,13 @@ class Track:
         """The track for a checkpoint."""
         assert self._life is not None
         timers = self._heard, self._alive, self._advanced
-        return TrackState(self.serial, self._age, *timers, list(self._strays), self._life.dump())
+        return TrackState(self.turn, self._age, *timers, list(self._strays), self._life.dump())
 
     @classmethod
     def load(cls, context: Context, name: str, state: TrackState) -> "Track":
         """Carry on from a checkpoint."""
-        track = cls(context, name, state.serial)
+        track = cls(context, name)
+        track.turn = state.turn
         track._age, track._strays = state.age, Strays(state.strays)
         track._heard, track._alive, track._advanced = state.heard, state.alive, state.advanced
         track._life = Life.load(context, name, state.life)
