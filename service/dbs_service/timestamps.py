@@ -85,9 +85,13 @@ def parse_time(
     return _from_number(str(stamp), unit)
 
 
+def decimals(size: float, unit: Unit | None = None) -> int:
+    """How many of an epoch's last whole digits are fractions of a second."""
+    return _DIGITS[unit] if unit else 3 * sum(size >= SECONDS_BELOW * k for k in (1, 1e3, 1e6))
+
+
 def _from_number(text: str, unit: Unit | None) -> float:
-    size = abs(float(text))
-    digits = _DIGITS[unit] if unit else 3 * ((size >= 1e11) + (size >= 1e14) + (size >= 1e17))
+    digits = decimals(abs(float(text)), unit)
     # Move the decimal point before rounding to binary: a division would round twice.
     seconds = float(Decimal(text).scaleb(-digits) if "e" in text.lower() else f"{text}e-{digits}")
     if not math.fabs(seconds) < SECONDS_BELOW:

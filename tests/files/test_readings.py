@@ -68,6 +68,9 @@ SAME = {
     "reversed columns": each_line(lambda line: ",".join(line.split(",")[::-1])),
     "padded cells": CLEAN.replace(",", " , "),
     "unsorted": HEADER + "\n".join(ROWS[::-1]),
+    "nanoseconds": CLEAN.replace("5.25,", "5250000000,")
+    .replace("5.5,", "5500000000,")
+    .replace("486,", "486000000000,"),
     "mixed epochs": CLEAN.replace("485.25", "485250").replace("486,", "486000000000,"),
 }
 
@@ -95,6 +98,11 @@ def test_dates_in_other_spellings(save, stamp):
 def test_one_date_settles_the_order_of_day_and_month_for_all(save):
     content = "t,value\n12/01/2024 23:59:59,1\n13/01/2024 00:00:00,2\n"
     assert [r.t for r in read_readings(save(content), UTC).readings] == [1705103999, 1705104000]
+
+
+def test_times_cut_to_the_minute_get_a_warning(save, caplog):
+    read_readings(save("t;value\n" + "18.12.2024 17:58;1\n" * 3), UTC)
+    assert "times have no seconds" in caplog.text
 
 
 REFUSED = {

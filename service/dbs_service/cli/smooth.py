@@ -20,7 +20,7 @@ from dbs_service.cli._common import (
     say,
 )
 from dbs_service.errors import UserError
-from dbs_service.files.atomic import atomic_write, refuse_to_overwrite
+from dbs_service.files.atomic import atomic_write, is_stream, refuse_to_overwrite
 from dbs_service.text import counted, listed, printable, quoted
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def smooth(
         stream.write(form.end)
     steps = counted(tally.steps.total(), f"{estimate} step")
     source = counted(len(recording), "reading")
-    tell = say if output.is_file() and not str(output).startswith("/dev/") else note
+    tell = note if is_stream(output) else say
     tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {source}.")
     if recording.skipped:
         tell(f"  {counted(recording.skipped, 'row')} skipped")

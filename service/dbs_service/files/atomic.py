@@ -17,14 +17,19 @@ def refuse_to_overwrite(output: Path, inputs: Iterable[Path | None]) -> None:
             raise UserError(f"the output {output} is the input {given}; choose another name")
 
 
+def is_stream(path: Path) -> bool:
+    """Whether a path is a pipe or a device such as /dev/stdout, which cannot be replaced."""
+    return path.exists() and (not path.is_file() or path.parent in (Path("/dev"), Path("/dev/fd")))
+
+
 @contextmanager
 def atomic_write(path: Path, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Write beside `path`, and take its place only when the block ends without an error."""
     try:
         if path.is_dir():
             raise UserError(f"{path} is a folder; name a file in it")
-        if path.exists() and not path.is_file():  # A pipe or a device, such as /dev/stdout.
-            with path.open("wb") as stream:
+        if is_stream(path):
+            with path.open("ab") as stream:
                 yield stream
             return
         target = path.resolve()
@@ -49,7 +54,7 @@ def write_keeping_backup(path: Path, text: str, *, mode: int = 0o666) -> Path | 
     """Write text. A different file in its place is first copied to a new name, which is given."""
     data, backup = text.encode(), None
     with atomic_write(path, mode) as stream:
-        if path.is_file() and path.read_bytes() != data:
+        if path.exists() and not is_stream(path) and path.read_bytes() != data:
             backup, number = path.with_name(f"{path.name}.bak"), 1
             while backup.exists():
                 number += 1

@@ -69,8 +69,9 @@ def _names(table: Table) -> list[str]:
     for row, name in enumerate(names):
         if (first := first_rows.setdefault(name, row)) != row:
             table.reject(row, f"{quoted(name)} is on line {table.lines[first]} too; remove one")
-        if name.casefold().rstrip(":") in ("total", "totals", "sum"):
-            table.reject(row, "it is a row of totals; remove it")
+    last = next((name for name in reversed(names) if name), "")
+    if last.casefold().rstrip(":") in ("total", "totals", "sum"):
+        table.reject(first_rows[last], "it is a row of totals; remove it")
     return names
 
 

@@ -1,5 +1,6 @@
 """A column of times: epochs, RFC 3339, or dates as spreadsheets spell them."""
 
+import logging
 import re
 import unicodedata
 from datetime import UTC, tzinfo
@@ -10,7 +11,16 @@ from dbs_service.files.numbers import Spelling, plain_numbers
 from dbs_service.files.table import Table
 from dbs_service.files.units import TIME_UNITS
 from dbs_service.text import PADDING, quoted
-from dbs_service.timestamps import SECONDS_BELOW, TimeError, ZoneNeededError, parse_time
+from dbs_service.timestamps import (
+    SECONDS_BELOW,
+    TimeError,
+    Unit,
+    ZoneNeededError,
+    decimals,
+    parse_time,
+)
+
+_log = logging.getLogger(__name__)
 
 _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})[-/. ]{1,2}(\d\d?|[a-z]{3,9})[-/., ]{1,2}(\d{1,4})[,.]?(?:T| +)"
@@ -32,19 +42,30 @@ def read_times(table: Table, tracks: list[str], zone: tzinfo | None) -> list[flo
     unit = table.units["t"]
     if unit not in TIME_UNITS:
         raise UserError(f"{table.path}: t is in {quoted(unit)}; {_REMEDY}")
-    times = _plain_seconds(table) if TIME_UNITS[unit] in (None, "s") else None
+    times = _plain_seconds(table, TIME_UNITS[unit])
     if times is None:
         times = _Stamps(table, UTC if unit == "utc" else zone).seconds()
+        _warn_of_lost_seconds(table)
     _refuse_rounded_epochs(table)
     if not unit:
         _refuse_serial_days(table, tracks, times)
     return times
 
 
-def _plain_seconds(table: Table) -> list[float] | None:
-    seconds = [t for t in plain_numbers(table, "t") or () if t is not None]
-    in_range = seconds and -SECONDS_BELOW < min(seconds) <= max(seconds) < SECONDS_BELOW
-    return seconds if in_range and len(seconds) == len(table) else None
+def _plain_seconds(table: Table, unit: Unit | None) -> list[float] | None:
+    """The fast way, for a full column of seconds, or of whole numbers of one smaller unit."""
+    numbers = [t for t in plain_numbers(table, "t") or () if t is not None]
+    if not numbers or len(numbers) < len(table):
+        return None
+    least, most = min(numbers), max(numbers)
+    digits = decimals(most, unit)
+    scale: int = 10**digits
+    if digits != decimals(abs(least), unit) or max(-least, most) >= SECONDS_BELOW * scale:
+        return None
+    if not digits:
+        return numbers
+    cells = table.cells["t"]
+    return [int(cell) / scale for cell in cells] if "".join(cells).isdigit() else None
 
 
 class _Stamps:
@@ -124,6 +145,15 @@ def _tidy(cell: str) -> str:
 def _month(text: str) -> str:
     numbers = (str(n) for n, name in enumerate(_MONTHS, 1) if name.startswith(text.lower()))
     return next(numbers, text)
+
+
+def _warn_of_lost_seconds(table: Table) -> None:
+    cells = table.cells["t"]
+    to_the_minute = any(cells) and all(cell.count(":") == 1 for cell in cells if cell)
+    if to_the_minute and len(set(cells)) < len(cells) / 2:
+        _log.warning(
+            "%s: times have no seconds, as when a spreadsheet drops them; %s", table.path, _REMEDY
+        )
 
 
 def _refuse_rounded_epochs(table: Table) -> None:
