@@ -77,7 +77,7 @@ class BackwardPass:
             if index < count:
                 estimate = joint_estimate(merged.gaussian, merged.cloud, self._split)
                 means[index], covariances[index] = finite(collapse(estimate), step.k)
-            later = _Later(step, merged.message, particle)
+            later = None if step.fresh else _Later(step, merged.message, particle)
         return Smoothed(means, covariances, paths)
 
     def _begin(self, step: Step) -> _Merged:

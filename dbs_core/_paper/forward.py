@@ -37,6 +37,8 @@ class Step(NamedTuple):
     """What the forward pass keeps of one step. It is never changed."""
 
     k: int
+    fresh: bool
+    """Whether it starts from a prior, and so says nothing of any step before it."""
     values: Floats
     particles: Floats
     log_weights: Floats
@@ -58,6 +60,7 @@ class Prediction(NamedTuple):
     gaussian: Normal
     particles: Floats
     arrival: Affine
+    fresh: bool = False
 
 
 def joint_estimate(gaussian: Normal, cloud: Normal, linear_size: int) -> Normal:
@@ -88,7 +91,8 @@ class ForwardPass:
         nonlinear = prior.part(self._split, self._laws.size)
         particles = draw(nonlinear, self._settings.particles, generator)
         gaussian = prior.part(0, self._covered)
-        return Prediction(gaussian, particles, Affine(np.zeros_like(gaussian[1]), *gaussian))
+        arrival = Affine(np.zeros_like(gaussian.covariance), *gaussian)
+        return Prediction(gaussian, particles, arrival, fresh=True)
 
     def predict(self, step: Step, k: int) -> Prediction:
         """Move the particles to step `k`, and the Gaussian filter after them."""
@@ -112,7 +116,7 @@ class ForwardPass:
 
     def update(self, prediction: Prediction, k: int, values: Floats) -> tuple[Step, Filtered]:
         """Use the measurement of step `k` in both filters."""
-        predicted, particles, arrival = prediction
+        predicted, particles, arrival, fresh = prediction
         if self._settings.disjoint:
             tangent = self._laws.measurement(particles.mean(axis=2, keepdims=True), k, values)
         else:
@@ -130,7 +134,7 @@ class ForwardPass:
             disagreement=self._disagreement(gaussian, cloud),
         )
         measured = information(tangent.around(gaussian.mean))
-        return Step(k, values, particles, log_weights, gaussian, measured, arrival), filtered
+        return Step(k, fresh, values, particles, log_weights, gaussian, measured, arrival), filtered
 
     def _transition(self, updated: Normal, pseudo: Normal, k: int, following: int) -> Affine:
         if self._settings.disjoint:

@@ -18,16 +18,16 @@ Layout: TypeAlias = tuple[int, int, int, int]
 _MAGIC = b"DBSP"
 _VERSION = 1
 _HEADER = struct.Struct("<4s7I")  # Magic, version, layout, steps, and how many are forgotten.
-_STEP = struct.Struct("<qQ")  # k, and the length of the measurement.
+_STEP = struct.Struct("<q?Q")  # k, whether it is fresh, and the length of the measurement.
 _FLOAT = np.dtype("<f8")
 
 
 def dump(layout: Layout, steps: Sequence[Step], forgotten: int) -> bytes:
     """The bytes that `load` reads."""
     parts = [_HEADER.pack(_MAGIC, _VERSION, *layout, len(steps), forgotten)]
-    for k, values, particles, log_weights, gaussian, measured, arrival in steps:
+    for k, fresh, values, particles, log_weights, gaussian, measured, arrival in steps:
         arrays = (values, particles, log_weights, *gaussian, *measured, *arrival)
-        parts.append(_STEP.pack(k, len(values)))
+        parts.append(_STEP.pack(k, fresh, len(values)))
         parts.extend(array.astype(_FLOAT, copy=False).tobytes() for array in arrays)
     return b"".join(parts)
 
@@ -57,7 +57,7 @@ def _read_step(layout: Layout, state: bytes, position: int) -> tuple[Step, int]:
     linear, size, particles, disjoint = layout
     covered = linear if disjoint else size
     vector, matrix = (covered, 1, 1), (covered, covered, 1)
-    k, length = _STEP.unpack_from(state, position)
+    k, fresh, length = _STEP.unpack_from(state, position)
     position += _STEP.size
 
     def read(*shape: int) -> Floats:
@@ -68,6 +68,7 @@ def _read_step(layout: Layout, state: bytes, position: int) -> tuple[Step, int]:
 
     step = Step(
         k,
+        fresh,
         values=read(length),
         particles=read(size - linear, 1, particles),
         log_weights=read(particles),
