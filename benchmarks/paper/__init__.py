@@ -1,0 +1,1 @@
+"""The paper's numerical results, run again: `python -m benchmarks.paper`."""
