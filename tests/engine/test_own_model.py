@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 import sys
+from hashlib import blake2b
 from pathlib import Path
 
 import numpy as np
@@ -80,14 +81,15 @@ def test_the_guides_model_follows_a_swing_better_than_its_camera(folder):
 
 def test_an_installed_model_with_gaps_and_late_vectors_gives_the_librarys_numbers():
     factory = "dbs_core.models:first_model"
-    config = make_config(model={"factory": factory}, smoother={"particles": 0, "lag": 40.0})
+    config = make_config(model={"factory": factory}, smoother={"lag": 40.0})
     model, prior = load_model(factory)
     _, measurements = simulate(model, prior, 30)
     measurements[10:13] = measurements[20, 0] = np.nan
     heard = [k for k in range(30) if not 10 <= k < 13]
     readings = [vectors(measurements, step=1.0)[k] for k in heard]
     live = Live(config).send(readings[1:5] + readings[6:] + readings[5:6] + readings[:1])
-    expected = dbs_core.smooth(model, prior, measurements, particles=0)
+    seed = int.from_bytes(blake2b(b"0/tag", digest_size=8).digest()) >> 1
+    expected = dbs_core.smooth(model, prior, measurements, seed=seed)
     states = [estimate.state for estimate in smoothed(live.finish())]
     np.testing.assert_allclose(states, expected.smoothed_means[heard], rtol=1e-9, atol=1e-12)
 

@@ -195,7 +195,8 @@ GAPS = {
     "hourly ranges": (range_site(), ranges(0, 12 * 3600, every=3600)),
     "a drive, then pings": (gnss_site(), fixes([*range(20), 3600, 7200, 10800, 10801, 30000])),
     "hours of silence": (range_site(), ranges(0, 5) + ranges(4 * 3600, 4 * 3600 + 5)),
-    "a last word": (range_site(), ranges(0, 5) + ranges(40, 40.1)),
+    "days apart": (range_site(), ranges(0, 1) + ranges(4e5, 4e5 + 0.1) + ranges(8e5, 8e5 + 1)),
+    "a last word": (range_site(), ranges(0, 5) + ranges(400, 400.1)),
     "short pauses": (range_site(), ranges(0, 3) + ranges(4.9, 6) + ranges(8, 9) + ranges(13, 14)),
 }
 

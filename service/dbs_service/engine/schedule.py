@@ -9,6 +9,7 @@ _CLOSE_MARGIN = 0.1
 _LASTING_SECONDS = 2.0
 _IDLE_SECONDS = 60.0
 _OUTDOOR_IDLE_SECONDS = 600.0
+_PAUSE_SECONDS = 900.0
 _SECOND_FIX_SECONDS = 4 * 3600.0
 _LONGEST_SECONDS = 2 * 86400.0
 _LONGEST_MODEL_GAP = 10_000
@@ -64,3 +65,8 @@ class Schedule:
     def far(self, rhythm: float) -> float:
         """The distance beyond which two stamps of a track seem to come from different clocks."""
         return max(self.clock_jump, self.reach, _FAR_REPORTS * rhythm)
+
+    def pause(self, rhythm: float, outdoors: bool) -> float:
+        """The longest gap that a lone reading is believed across, with nothing to bear it out."""
+        seconds = _SECOND_FIX_SECONDS if outdoors else _PAUSE_SECONDS
+        return max(self.far(rhythm), self.grid.steps(seconds), self.idle(rhythm, outdoors))

@@ -203,12 +203,9 @@ class Track:
         trusted = self._strays.ahead(run.first) if is_ahead else [run]
         others = [other for other in self._strays if other not in trusted and other.side != "late"]
         self._strays.clear()
-        is_remote = trusted[0].first - life.index > self._context.schedule.longest
-        if (
-            not life.rhythm
-            and not life.window.started
-            and (not is_ahead or (is_remote and run.steps > 1))
-        ):
+        is_lone = self._age == 0 and not life.window.started
+        is_remote = run.steps > 1 and trusted[0].first - life.index > self._context.schedule.longest
+        if is_lone and (is_remote or not is_ahead):
             self._disown(life)
         elif not is_ahead:
             life.end("clock_jump")
@@ -235,7 +232,7 @@ class Track:
         if run.side == "behind":
             return run.steps >= LASTING_STEPS
         schedule, gap = self._context.schedule, run.first - life.index
-        if run.steps > 1 or gap <= max(schedule.far(life.rhythm), schedule.idle(0, life.outdoors)):
+        if run.steps > 1 or gap <= schedule.pause(life.rhythm, life.outdoors):
             return True
         is_followed = len(self._strays.ahead(run.first + schedule.longest)) > 1
         return gap <= schedule.longest and (is_followed or not life.rhythm)
