@@ -1,0 +1,1 @@
+"""`dbsmooth demo`: a simulated site, tracked by the real service through the embedded broker."""
