@@ -53,7 +53,7 @@ _INK = """([layer, rgb]) => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
     const box = { left: Infinity, right: -Infinity, top: Infinity, bottom: -Infinity };
     for (let at = 0; at < data.length; at += 4) {
-        if (data[at + 3] < 20 || rgb.some((part, i) => Math.abs(data[at + i] - part) > 12)) continue;
+        if (data[at + 3] < 20 || rgb.some((v, i) => Math.abs(data[at + i] - v) > 12)) continue;
         const [x, y] = [at / 4 % canvas.width, Math.floor(at / 4 / canvas.width)];
         box.left = Math.min(box.left, x);
         box.right = Math.max(box.right, x);

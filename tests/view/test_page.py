@@ -191,7 +191,7 @@ def test_a_model_with_no_positions_is_charted(page):
     with ViewServer(OWN_MODEL) as server:
         server.view.observe(history([state_estimate("pump", t, [t / 2, 7.0]) for t in range(30)]))
         page.goto(server.url)
-        expect(page.locator("#facts")).to_contain_text("14.5 ± 0.5")
+        expect(page.locator("#facts")).to_contain_text("14.50 ± 0.50")
         assert width(drawn(page, "marks")) > 500
 
 

@@ -13,6 +13,13 @@ export function fixed(value, decimals = 2) {
   return Number.isFinite(value) ? value.toFixed(decimals) : "–";
 }
 
+// A mean, to as many decimals as give its deviation two digits.
+export function measurement(mean, deviation) {
+  const decimals = Math.max(0, 1 - Math.floor(Math.log10(deviation)));
+  const write = decimals <= 8 ? (value) => fixed(value, decimals) : figure;
+  return `${write(mean)} ± ${write(deviation)}`;
+}
+
 export function duration(seconds) {
   if (!Number.isFinite(seconds)) return "–";
   if (seconds > 0 && seconds < 1) return `${Number((seconds * 1000).toPrecision(2))} ms`;

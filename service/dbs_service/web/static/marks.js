@@ -60,7 +60,7 @@ export function drawMarks(context, camera, { site, plane, tracks, picked, pointe
   })).filter(Boolean);
   const inFull = shown.filter(({ track }) => shown.length <= CROWD || track === picked || track === pointed);
   for (const each of shown) drawRegion(context, each, shown.length <= CROWD || each.track === picked);
-  for (const each of inFull) drawRecent(context, camera, each);
+  for (const each of shown) drawRecent(context, camera, each, inFull.includes(each));
   for (const each of shown) drawPoint(context, each, shown.length > CROWD ? 3 : 4, each.track === picked);
   const taken = [];
   inFull.sort((a, b) => (b.track === picked) - (a.track === picked));
@@ -87,15 +87,17 @@ function drawRegion(context, each, filled) {
 }
 
 // The stretch that only the filter has seen, from the end of the trail to the point.
-function drawRecent(context, camera, { mark, left, top }) {
+// In a crowd it is a faint straight line.
+function drawRecent(context, camera, { mark, left, top }, inFull) {
+  const between = inFull ? mark.recent.slice(0, -1) : [];
   context.beginPath();
   if (mark.trail.length) context.moveTo(camera.screenX(mark.trail.at(-2)), camera.screenY(mark.trail.at(-1)));
-  for (const { x, y } of mark.recent.slice(0, -1)) context.lineTo(camera.screenX(x), camera.screenY(y));
+  for (const { x, y } of between) context.lineTo(camera.screenX(x), camera.screenY(y));
   context.lineTo(left, top);
   context.strokeStyle = mark.colour;
-  context.globalAlpha = 0.85;
-  context.lineWidth = 1.25;
-  context.setLineDash([2, 3]);
+  context.globalAlpha = inFull ? 0.85 : 0.25;
+  context.lineWidth = inFull ? 1.25 : 1;
+  context.setLineDash(inFull ? [2, 3] : []);
   context.stroke();
   context.setLineDash([]);
 }

@@ -1,7 +1,7 @@
 // The side panel: the list of tracks, the picked track's numbers, and the sensors.
 
 import { byId, element, setChildren, setText } from "./dom.js";
-import { figure, fixed, length, moment } from "./format.js";
+import { figure, fixed, length, measurement, moment } from "./format.js";
 
 const MOST_SENSOR_ROWS = 200;
 const URGENCY = { bad: 0, warn: 1, idle: 2, good: 2 };
@@ -58,7 +58,7 @@ export function showPicked({ tracks, picked, site, plane, aim }) {
 }
 
 function stateFacts({ state, deviations }) {
-  return state.map((mean, index) => [`State ${index}`, `${figure(mean)} ± ${figure(deviations[index])}`]);
+  return state.map((mean, index) => [`State ${index}`, measurement(mean, deviations[index])]);
 }
 
 function placeFacts({ facts, marks: [mark] }, site, plane) {

@@ -99,8 +99,8 @@ export class Stage {
   #keepInSight() {
     const camera = this.#camera;
     const [fixed, whole] = [this.#siteBox(), this.#siteBox()];
-    const { bounds, floorPlan, layout } = this.view.site;
-    if (layout === "globe" || !(bounds || floorPlan)) this.#addTracks(whole);
+    const { bounds, layout } = this.view.site;
+    if (layout === "globe" || !bounds) this.#addTracks(whole);
     if (whole.empty) return;
     const inSight = camera.sees(whole.west, whole.south, -8) && camera.sees(whole.east, whole.north, -8);
     const roaming = ["west", "south", "east", "north"].some((side) => whole[side] !== fixed[side]);

@@ -42,13 +42,13 @@ const TILES = [
   },
   {
     name: "Innovation",
-    hint: "The mean normalised innovation: near 1 when the noise settings suit the sensors.",
-    read: (now, then) => now.mean("dbs_normalised_innovation", then),
-    show: (value) => (value < 100 ? fixed(value) : figure(value)),
+    hint: "The median normalised innovation: near 1 when the noise settings suit the sensors.",
+    read: (now, then) => now.quantile(0.5, "dbs_normalised_innovation", then),
+    show: fixed,
     level: (value) => (value > 3 ? "warn" : ""),
   },
   {
-    name: "Particles in use",
+    name: "Effective particles",
     hint: "The mean effective sample size, as a share of the particles.",
     read: (now, then) => now.mean("dbs_effective_sample_ratio", then),
     show: (share) => `${Math.round(100 * share)}%`,
