@@ -2,7 +2,8 @@
 
 A broker confirms a message before any subscriber has it, and Mosquitto by default drops what a
 subscriber has not taken beyond 1,000 messages. So readings that are due together travel as arrays,
-and the player watches the service's estimates to stay only a little ahead of it.
+and the player watches the service's estimates to stay only a little ahead of it. The service's own
+subscribers cannot be watched, so for their sake there is a top speed while each step is a message.
 """
 
 import asyncio
@@ -30,9 +31,10 @@ _ROUND_TRACKS = 200
 _ROUND_READINGS = 5000
 _MESSAGE_READINGS = 250
 _MESSAGES_AHEAD = 500
-_READINGS_AHEAD = 2 * _ROUND_READINGS
+_DEPTH_AHEAD = _MESSAGE_READINGS
 _PATIENCE = 10.0
 _LONG_PAUSE = 2.0
+_SHORTEST_STEP = 0.001
 
 Round = dict[str, list[Reading]]
 
@@ -46,7 +48,7 @@ async def play(
 ) -> bool:
     """Publish every reading, each track's in order. Returns whether a service was online."""
     clock = asyncio.get_running_loop().time
-    times = _timetable(recording.readings, speed, config.tracks.clock_jump)
+    times = _timetable(config, recording.readings, speed)
     async with connect(broker) as link:
         follower = _Follower(config, link)
         await follower.subscribe()
@@ -67,13 +69,17 @@ async def play(
     return follower.seen_online
 
 
-def _timetable(readings: Sequence[Reading], speed: float, long_gap: float) -> list[float]:
+def _timetable(config: Config, readings: Sequence[Reading], speed: float) -> list[float]:
     """When each reading is due, in seconds from the start. A stray stamp costs no long wait."""
+    step, long_gap = timing(config).step, config.tracks.clock_jump
+    shortest_step = 0.0 if "smoothed" in config.output.arrays else _SHORTEST_STEP
+
+    def pause(gap: float) -> float:
+        wanted = min(gap / speed, _LONG_PAUSE) if gap > long_gap else gap / speed
+        return max(wanted, min(gap, min(gap / step, 1.0) * shortest_step))
+
     stamps = [reading.t or 0.0 for reading in readings]
-    gaps = (later - earlier for earlier, later in pairwise(stamps[:1] + stamps))
-    return list(
-        accumulate(min(g / speed, _LONG_PAUSE) if g > long_gap else g / speed for g in gaps)
-    )
+    return list(accumulate(pause(b - a) for a, b in pairwise(stamps[:1] + stamps)))
 
 
 def _next_round(recording: Recording, start: int, due: int) -> Round:
@@ -103,11 +109,14 @@ class _Stamped(msgspec.Struct):
 
 
 class _Sent(NamedTuple):
-    """A round: by topic, the earliest estimate that shows the service to have come to it."""
+    """A round: by topic, the earliest estimate that shows the service to have come to it.
+
+    `depth` is the most readings that it has of one track.
+    """
 
     proof: dict[str, float]
     messages: int
-    readings: int
+    depth: int
 
 
 class _Follower:
@@ -121,8 +130,8 @@ class _Follower:
         self._latest: dict[str, bytes] = {}
         self._news = asyncio.Event()
         self._answering = self.seen_online = False
-        self._messages = self._readings = 0
-        link.on_messages = self._hear
+        self._messages = self._depth = 0
+        link.hand_over(self._hear)
 
     async def subscribe(self) -> None:
         """An account that may only publish can still replay, with nothing to pace it."""
@@ -140,18 +149,18 @@ class _Follower:
         for topic in proof:
             self._latest.setdefault(topic, b"")
         if messages:
-            self._rounds.append(sent := _Sent(proof, messages, sum(map(len, groups.values()))))
+            self._rounds.append(sent := _Sent(proof, messages, max(map(len, groups.values()))))
             self._messages += sent.messages
-            self._readings += sent.readings
+            self._depth += sent.depth
 
     async def wait_for_room(self) -> None:
         """Wait while the service is far behind, but not for one that has stopped answering."""
-        while self._messages > _MESSAGES_AHEAD or self._readings > _READINGS_AHEAD:
+        while self._messages > _MESSAGES_AHEAD or self._depth > _DEPTH_AHEAD:
             passed = self._rounds_passed() if self._answering else 1
             for _ in range(passed):
                 sent = self._rounds.popleft()
                 self._messages -= sent.messages
-                self._readings -= sent.readings
+                self._depth -= sent.depth
             if not passed:
                 self._news.clear()
                 try:

@@ -9,7 +9,8 @@ from dbs_service.geodesy import Frame
 
 IRK = "00112233445566778899aabbccddeeff"
 ORIGIN = (48.2, 16.37)
-ROOMS = {"hall": (0, 0), "kitchen": (10, 0), "study": (10, 8), "porch": (0, 8)}
+# Not all on one circle: a tag of unknown power inside it would sound like a stronger one outside.
+ROOMS = {"hall": (0, 0), "kitchen": (10, 0), "study": (10, 8), "porch": (0, 8), "stairs": (5, 4)}
 GATEWAYS = {f"aa555a000000010{i}": (200 * x, 200 * y) for i, (x, y) in enumerate(ROOMS.values())}
 
 

@@ -74,6 +74,11 @@ def test_home_assistant_hears_of_a_track_once_it_has_settled(home):
     assert attributes["gps_accuracy"] == pytest.approx(2.4477 * 2, abs=0.01)
 
 
+def test_a_single_fix_is_enough_for_home_assistant():
+    phones = Encoder(site(sensors={"*": {"kind": "gnss"}}, output={"home_assistant": True}))
+    assert len(moved(phones, 1.0, status="initialising")) == 2
+
+
 def test_ids_that_look_alike_to_home_assistant_stay_apart(home):
     assert len({moved(home, 1.0, track=track)[0].topic for track in ("a:b", "a_b", "a/b")}) == 3
 

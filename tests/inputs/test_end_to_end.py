@@ -3,6 +3,7 @@
 import json
 import math
 import time
+from functools import partial
 
 import msgpack
 import pytest
@@ -36,9 +37,10 @@ def report(client, source, t, place=PLACE):
         client.publish(topic, payload)
 
 
-def report_until(service, client, source, condition):
+def report_until(service, client, sources, condition):
     def again():
-        report(client, source, time.time())
+        for source in sources:
+            report(client, source, time.time())
         time.sleep(0.1)
         return condition()
 
@@ -62,7 +64,7 @@ def test_a_preset_gives_a_track_from_an_unedited_init(preset, mosquitto, tmp_pat
         Client(mosquitto.broker, "dbs/tracks/#") as client,
     ):
         if source.interval is None:
-            report_until(service, client, source, lambda: len(client.messages) > 8)
+            report_until(service, client, [source], lambda: len(client.messages) > 8)
         else:
             for index in range(40):
                 report(client, source, T + index * source.interval)
@@ -85,10 +87,12 @@ def test_two_sources_feed_one_named_track_on_the_embedded_broker(tmp_path):
     config.write_text(config.read_text() + names)
     with Serve(config, "--workers", 1) as service, Client(service.broker, "dbs/tracks/#") as client:
         client.publish("home/hall/BTtoMQTT/0102", {"id": "01:02", "rssi": -60})
-        report(client, SOURCES["theengs"], T)
-        report_until(service, client, SOURCES["dwm1001"], lambda: len(client.messages) > 5)
-        for sensor in ("hall", "dwm1001"):
-            service.wait_for(lambda s=sensor: service.metric("dbs_sensor_readings_total", sensor=s))
+
+        def both_are_used():
+            used = partial(service.metric, "dbs_sensor_readings_total")
+            return used(sensor="hall") and used(sensor="dwm1001")
+
+        report_until(service, client, [SOURCES["theengs"], SOURCES["dwm1001"]], both_are_used)
         assert service.metric("dbs_refused_total", reason="ignored") == 1
     assert {message.topic.split("/")[2] for message in client.messages} == {"cart"}
     assert error(client.heard("dbs/tracks/cart/filtered")[-1], SOURCES["dwm1001"]) < 0.2

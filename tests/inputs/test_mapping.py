@@ -95,6 +95,11 @@ def test_any_key_of_a_preset_can_be_replaced_or_cleared():
     assert batches == {"watch": [Reading(None, "A", -80.0)]}
 
 
+@pytest.mark.parametrize(("power", "value"), [(-70, -69), ("-70", -69), (0, -80), ("?", -80)])
+def test_a_tags_stated_power_is_used_if_it_is_plausible(power, value):
+    assert own({"mm": -80, "at1m": power}, power="at1m")[0]["cart"][0].value == value
+
+
 def test_an_identity_key_never_becomes_a_name_or_a_detail():
     topic, payload = f"espresense/devices/irk:{IRK}/hall", {"rssi": -60, "irk": IRK}
     ((track, _),) = through("espresense", topic, payload)[0].items()

@@ -49,7 +49,8 @@ def test_a_file_arrives_whole_in_order_and_exact_for_a_service_that_is_away(
     path.write_text("\n".join(["t,track,sensor,value", *reversed(lines)]))
     with Client(stock_mosquitto.broker, "dbs/readings/#", session="away"):
         pass
-    done = run("replay", site_file(tmp_path), path, "--mqtt", stock_mosquitto.url, "--speed", "max")
+    config = site_file(tmp_path, output={"arrays": ["smoothed"]})
+    done = run("replay", config, path, "--mqtt", stock_mosquitto.url, "--speed", "max")
     assert done.returncode == 0 and "30,000 readings of 3 tracks" in done.stdout
     assert "No service was online" in done.stderr
     with Client(stock_mosquitto.broker, "dbs/readings/#", session="away") as client:
@@ -81,12 +82,13 @@ async def test_a_slow_service_is_not_outrun(stock_mosquitto):
     assert online and decoded(received, site()) == sent.by_track()
 
 
-def test_the_pace_follows_the_stamps_and_messages_keep_to_the_limits(mosquitto):
+@pytest.mark.parametrize(("speed", "least_seconds"), [(40.0, 0.49), (math.inf, 0.19)])
+def test_messages_keep_to_the_pace_and_the_limits(mosquitto, speed, least_seconds):
     config, sent = site(limits={"batch": 2}), recording(800, 1)
     with Client(mosquitto.broker, "dbs/readings/#") as client:
         began = time.monotonic()
-        asyncio.run(play(config, mosquitto.broker, sent, 40.0, lambda _: None))
-        assert time.monotonic() - began > 0.49
+        asyncio.run(play(config, mosquitto.broker, sent, speed, lambda _: None))
+        assert time.monotonic() - began > least_seconds
         wait_until(lambda: decoded(client.messages[:], config) == sent.by_track())
 
 

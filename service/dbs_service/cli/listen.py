@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from dbs_service.cli._common import say
@@ -30,10 +29,8 @@ _OTHER_TOPICS_SHOWN = 12
 _REMEMBERED = 10_000
 
 
-def listen(
-    config: Config, mqtt_url: str | None, duration: float | None = None, *, folder: Path = Path()
-) -> None:
-    """Explain the broker's traffic until Ctrl-C, then sum it up. `folder` holds the config."""
+def listen(config: Config, mqtt_url: str | None, duration: float | None = None) -> None:
+    """Explain the broker's traffic until Ctrl-C, then sum it up."""
     broker, listener = find_broker(config, mqtt_url), _Listener(config)
     topics, limit = listener.decoder.subscriptions, config.limits.payload_bytes
 

@@ -86,8 +86,10 @@ class Mapping:
         """Make a tag that states its strength at 1 m look like one of the usual strength."""
         if self._power is None or not isinstance(reading.value, float):
             return
-        if (found := self._power.find(scope)) is not None:
-            reading.value += Sensor.power - _number(found, self._power, 1.0)
+        found = _unquoted(self._power.find(scope))
+        # A beacon that was never calibrated advertises 0 or thereabouts.
+        if type(found) in (int, float) and -120 < found < -20:
+            reading.value += Sensor.power - found
 
     def _reads_by_index(self) -> bool:
         """An array is one message, not several, if the paths lead into it by position."""

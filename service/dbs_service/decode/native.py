@@ -28,7 +28,7 @@ class Native:
         """The readings of a flawless payload of scalar values, checked in compiled code."""
         try:
             found = (self._msgpack if is_msgpack(payload) else self._json).decode(payload)
-        except msgspec.DecodeError:
+        except (msgspec.DecodeError, UnicodeError):
             return None
         items = found if type(found) is list else (found,)
         return [Reading(item.t, item.sensor, item.value, item.noise) for item in items]

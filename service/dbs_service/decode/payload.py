@@ -41,7 +41,7 @@ def parse(payload: bytes, limits: LimitsSection) -> Any:
         document = _MSGPACK.decode(payload) if is_msgpack(payload) else _parse_json(payload)
     except RecursionError:
         raise _too_deep(limits) from None
-    except (msgspec.DecodeError, ValueError, OverflowError):
+    except (msgspec.DecodeError, ValueError, TypeError, OverflowError):
         raise Refused("malformed", "the payload is neither JSON nor msgpack") from None
     if type(document) is list:
         check_length(len(document), limits)

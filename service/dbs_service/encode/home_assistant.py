@@ -7,6 +7,7 @@ import re
 import msgspec
 
 from dbs_service.config import Config
+from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.encode.publication import Publication
 from dbs_service.errors import UserError
 from dbs_service.messages import Estimate, Event, Filtered, Output
@@ -29,6 +30,9 @@ class HomeAssistant:
                 "output.home_assistant needs estimates with a latitude and longitude; "
                 "set origin = [latitude, longitude] under [site]"
             )
+        # One fix is a position, and a phone may send no second one for an hour.
+        only_fixes = all(sensor.kind in FIX_KINDS for sensor in config.sensors.values())
+        self._doubtful = {"diverged"} if only_fixes else {"diverged", "initialising"}
         self._prefix = config.mqtt.prefix
         self._discovery = config.output.discovery_prefix
         self._reported: dict[str, float] = {}
@@ -52,7 +56,7 @@ class HomeAssistant:
         return [self._announcement(track) for track in self._reported]
 
     def _moved(self, estimate: Estimate) -> list[Publication]:
-        if estimate.latitude is None or estimate.status in ("initialising", "diverged"):
+        if estimate.latitude is None or estimate.status in self._doubtful:
             return []
         last = self._reported.get(estimate.track)
         if last is not None and 0 <= estimate.t - last < _INTERVAL:
