@@ -1,6 +1,7 @@
 """Users' text, made safe for a terminal, a log line or a spreadsheet cell."""
 
 import difflib
+import unicodedata
 from collections.abc import Iterable
 
 PADDING = " \t\r\n\v\f\0\xa0\u2007\u202f\u200b\u3000\ufeff"
@@ -35,10 +36,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def folded(word: str) -> str:
+    """A typed word without its letter case, full-width forms or closing period."""
+    return unicodedata.normalize("NFKC", word).casefold().rstrip("." + PADDING)
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The remedy for a word that is none of `choices`: the nearest, or else the list."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    if near := difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7):
+    if near := difflib.get_close_matches(folded(word), by_folded, n=1, cutoff=0.7):
         return f"did you mean {quoted(by_folded[near[0]])}?"
     return f"choose from {listed(by_folded.values(), 20)}"
 

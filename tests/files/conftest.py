@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -36,9 +37,11 @@ def dbsmooth(monkeypatch, capsys):
 
     def run(*arguments, fails=False):
         monkeypatch.setattr(sys, "argv", ["dbsmooth", *map(str, arguments)])
+        on_terminate = signal.getsignal(signal.SIGTERM)
         with pytest.raises(SystemExit) as stop:
             main()
         gc.unfreeze()
+        signal.signal(signal.SIGTERM, on_terminate)
         printed = capsys.readouterr()
         assert bool(stop.value.code) == fails, (stop.value.code, printed)
         return str(stop.value.code) if fails else printed.out + printed.err

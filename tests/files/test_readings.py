@@ -211,6 +211,11 @@ def test_an_unrecognised_track_column_is_pointed_out(save, caplog):
     assert "read as one track (not used: who)" in caplog.text
 
 
+def test_names_that_differ_only_in_case_stay_apart_with_a_warning(save, caplog):
+    assert read_readings(save("t,track,value\n1,tag,2\n2,TAG,3\n")).tracks == ["tag", "TAG"]
+    assert '"TAG" and "tag" are read as two tracks' in caplog.text
+
+
 NAMES = st.text("=+-@'\",;\t\r\n \0/#<a1é`", min_size=1, max_size=6)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 

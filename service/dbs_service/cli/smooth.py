@@ -1,6 +1,7 @@
 """`dbsmooth smooth`: from a file of readings to a file of tracks."""
 
 import gc
+import signal
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from enum import StrEnum
@@ -65,6 +66,7 @@ def smooth(
     form = _choose_format(output, config, tracks)
     job, tally = Job(config, seconds, estimate is Which.filtered, form), Tally()
     cores = usable_cores()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the draft is removed.
     with atomic_write(output) as stream, compile_notice():
         Engine(config, lag=seconds).warm_up()
         gc.freeze()  # Spare every collection a walk through the readings and numba's tables.

@@ -1,7 +1,6 @@
 """Files that list sensors, which `init` turns into a site."""
 
 import math
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from dbs_service.files.numbers import not_a_number, read_numbers
 from dbs_service.files.table import Table, read_table
 from dbs_service.files.truth import Floats, read_coordinates
 from dbs_service.geodesy import Frame
-from dbs_service.text import PADDING, quoted, suggestion
+from dbs_service.text import folded, quoted, suggestion
 
 _LAYOUT = Layout(
     "sensors",
@@ -81,8 +80,7 @@ def _kinds(table: Table, usual: str | None) -> list[str]:
             f"{table.path} does not say what its sensors measure; add --kind, with one of "
             f"{', '.join(KINDS)}"
         )
-    cells = (unicodedata.normalize("NFKC", cell) for cell in table.texts("kind"))
-    kinds = [cell.casefold().rstrip("." + PADDING) or usual or "" for cell in cells]
+    kinds = [folded(cell) or usual or "" for cell in table.texts("kind")]
     for row, kind in enumerate(kinds):
         if not kind:
             table.reject(row, "the kind is empty; fill it in, or add --kind")

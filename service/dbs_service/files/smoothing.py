@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 from bisect import bisect
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -129,7 +130,16 @@ _adopted: tuple[Job, list[Tracks]]
 def _adopt(job: Job, shares: list[Tracks]) -> None:
     global _adopted
     _adopted = job, shares
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_DFL)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """A pool's worker would wait for ever if the command were killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _run_share(number: int) -> tuple[list[bytes], Tally]:

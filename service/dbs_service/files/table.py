@@ -12,7 +12,7 @@ from dbs_service.errors import UserError
 from dbs_service.files.encoding import UNDECODED, UNKNOWN_CODE_PAGE, read_text
 from dbs_service.files.header import Header, Layout, find_header
 from dbs_service.files.units import KNOWN_UNITS
-from dbs_service.text import PADDING, counted, from_cell, listed
+from dbs_service.text import PADDING, counted, folded, from_cell, listed, quoted
 
 _log = logging.getLogger(__name__)
 
@@ -108,7 +108,9 @@ def read_table(path: Path, layout: Layout) -> Table:
 def track_names(table: Table) -> list[str]:
     """The track of each row. A file with no such column is one track, named `track`."""
     if "track" in table:
-        return table.texts("track", required=True)
+        names = table.texts("track", required=True)
+        _warn_of_lookalikes(table, names)
+        return names
     used = set(table.header.places.values())
     if unused := [title for i, title in enumerate(table.header.titles) if title and i not in used]:
         _log.warning(
@@ -117,6 +119,17 @@ def track_names(table: Table) -> list[str]:
             listed(unused),
         )
     return ["track"] * len(table)
+
+
+def _warn_of_lookalikes(table: Table, names: list[str]) -> None:
+    first_by_look: dict[str, str] = {}
+    for name in sorted(set(names)):
+        if (first := first_by_look.setdefault(folded(name), name)) != name:
+            _log.warning(
+                "%s: %s and %s are read as two tracks; if they are one, spell them alike",
+                *(table.path, quoted(first), quoted(name)),
+            )
+            return
 
 
 def _split_plain(path: Path, header: Header, body: str) -> Table | None:
