@@ -18,6 +18,11 @@ from dbs_service.folders import lock_folder
 # input closes. The system closes that for us, however we die.
 _TETHER = 'exec 3<&0; (read _ <&3; kill $$) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
 _PATIENCE = 60.0
+# NATS sends an unacknowledged message again only after this long, even to a client that has come
+# back. It must be over by then, or that message would come behind newer ones.
+_ACK_WAIT = 1
+WINDOW = 1024
+"""The messages that it sends a client ahead of their acknowledgement."""
 
 
 def find_nats_server() -> str:
@@ -73,9 +78,14 @@ class EmbeddedBroker:
         # The server inherits the lock, so this waits for that of a killed parent to finish.
         with lock_folder(self._folder, patience=10.0) as lock:
             settings, log = self._folder / "nats.conf", self._folder / "nats.log"
-            settings.touch(0o600)
-            settings.write_text(json.dumps(self._settings(), ensure_ascii=False), "utf-8")
-            log.write_bytes(b"")
+            if log.exists():  # Its last line was written as the last server ended.
+                time.sleep(min(max(log.stat().st_mtime + _ACK_WAIT - time.time(), 0), _ACK_WAIT))
+            try:
+                settings.touch(0o600)
+                settings.write_text(json.dumps(self._settings(), ensure_ascii=False), "utf-8")
+                log.write_bytes(b"")
+            except OSError as error:
+                raise self._failure(str(error.strerror)) from None
             self._process = subprocess.Popen(
                 ["/bin/sh", "-c", _TETHER, "sh", find_nats_server(), "-c", str(settings)],
                 stdin=subprocess.PIPE,
@@ -114,10 +124,8 @@ class EmbeddedBroker:
         mqtt: dict[str, object] = {
             "host": self._address.host,
             "port": self._address.port or -1,
-            # What a killed client left unacknowledged is sent again only after this long. It must
-            # be over before that client is back, or those messages come behind newer ones.
-            "ack_wait": "1s",
-            "max_ack_pending": 1024,
+            "ack_wait": f"{_ACK_WAIT}s",
+            "max_ack_pending": WINDOW,
         }
         settings: dict[str, object] = {
             "server_name": "dbsmooth",

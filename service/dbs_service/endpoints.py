@@ -112,7 +112,7 @@ def embedded_address(settings: Settings) -> Address:
     return listening_address(settings.text("listen") or "", settings.place("listen"))
 
 
-def find_broker(config: Config, url: str | None, _folder: object = None) -> Broker:
+def find_broker(config: Config, url: str | None) -> Broker:
     """The broker to connect to. `url` is the `--mqtt` option."""
     settings = Settings(config, "mqtt")
     username, password = settings.text("username"), settings.secret("password")

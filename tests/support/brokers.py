@@ -5,6 +5,7 @@ import json
 import socket
 import subprocess
 import time
+from contextlib import suppress
 
 import paho.mqtt.client as paho
 import pytest
@@ -59,9 +60,10 @@ class Mosquitto:
         return self
 
     def stop(self):
-        if self.process:
-            self.process.terminate()
-            self.process.wait()
+        while self.process and self.process.poll() is None:
+            self.process.terminate()  # It misses a signal that comes just as it starts.
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(2)
 
     def forget_sessions(self):
         """Call it while the broker is stopped."""

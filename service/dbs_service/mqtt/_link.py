@@ -137,6 +137,7 @@ class Link(asyncio.Protocol):
         while not condition():
             if self.lost:
                 raise self._loss()
+            self.pause(False)  # Whatever is awaited has to be read.
             self._changed.clear()
             await self._changed.wait()
 
@@ -161,7 +162,7 @@ class Link(asyncio.Protocol):
 
     def _keep(self, messages: list[Message]) -> None:
         self._kept += messages
-        self.pause(len(self._kept) > _WINDOW)
+        self.pause(len(self._kept) > _WINDOW and self.confirmed == self.sent)
         self._changed.set()
 
     def _write(self, data: bytes) -> None:

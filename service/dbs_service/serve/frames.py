@@ -14,6 +14,8 @@ from dbs_service.encode import Publication
 from dbs_service.messages import Estimate, Event, Filtered, Output, Smoothed, StateEstimate
 
 HEADER = struct.Struct("<QB")
+PIECE_BYTES = 2**19
+"""Saved tracks travel in pieces of about this size, so that none holds up other work."""
 AnyEstimate = TypeVar("AnyEstimate", Estimate, StateEstimate)
 
 
@@ -24,8 +26,9 @@ class Kind(IntEnum):
     RESTORE = 1
     WORK = 2
     CHECKPOINT = 3
-    METRICS = 4
-    FAILURE = 5
+    COLLECT = 4
+    METRICS = 5
+    FAILURE = 6
 
 
 class Done(msgspec.Struct, Generic[AnyEstimate], array_like=True, gc=False):

@@ -7,14 +7,13 @@ can be made again, bit for bit, from the last checkpoint and the journal.
 
 import asyncio
 import time
-from collections import ChainMap, deque
-from collections.abc import Callable
+from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from dbs_service.broker import WINDOW
 from dbs_service.config import Config
-from dbs_service.messages import Output
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import Link, Message
 from dbs_service.serve.frames import Done, unflatten
@@ -25,10 +24,11 @@ from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
 from dbs_service.stages import Call, Intake
 from dbs_service.store import Arrival, Batch, Entry, Mark, Parcel, Store
+from dbs_service.web.live import LiveView
 
 _TICK_SECONDS = 0.05
 _CHECKPOINT_SECONDS = (5.0, 60.0)
-_CHECKPOINT_REST = 200  # The wait after a checkpoint, as a multiple of the time that it took.
+_CHECKPOINT_REST = 100  # The wait after a checkpoint, as a multiple of the time that it took.
 _CHECKPOINT_BYTES = 32 * 2**20
 _UNRELEASED_BYTES = 64 * BATCH_BYTES
 
@@ -43,6 +43,10 @@ class _Job:
     acknowledgements: dict[Link, list[int]] = field(default_factory=dict)
 
 
+def _messages(batch: Batch) -> list[Message]:
+    return [m for entry in batch.entries if isinstance(entry, Arrival) for m in entry.messages]
+
+
 class Pipeline:
     """Moves batches along whenever something makes room. It all runs on the event loop."""
 
@@ -53,10 +57,11 @@ class Pipeline:
         writer: Writer,
         workers: Workers,
         metrics: Metrics,
-        observe: Callable[[list[Output]], None],
+        view: LiveView,
+        embedded: bool,
     ) -> None:
         self._store, self._writer, self._workers = store, writer, workers
-        self._metrics, self._observe = metrics, observe
+        self._metrics, self._view = metrics, view
         self._mark = store.mark()
         journal, self._published = store.journal()
         self.intake = Intake(config, metrics)
@@ -65,12 +70,17 @@ class Pipeline:
         self.restored = False
         self._replay = deque(journal)
         self._receipts = Receipts(self._mark.receipts)
+        journaled = [message for batch in journal for message in _messages(batch)]
+        for message in journaled:
+            self._receipts.is_new(message)
+        if embedded:  # It died with us, and will number its messages anew.
+            self._receipts.doubt(journaled[-WINDOW:])
         self._number, self._now = self._mark.number, self._mark.now
         self._durable = self._number + len(journal)
         self._jobs: deque[_Job] = deque()
         self._unreleased_bytes = 0
         self._uncommitted: list[tuple[Batch, _Job]] = []
-        self._journal_bytes = 0
+        self._journal_bytes = self._tracks_bytes = 0
         self._checkpointing = asyncio.Lock()
         self._to_commit, self._to_fetch = asyncio.Event(), asyncio.Event()
 
@@ -113,7 +123,8 @@ class Pipeline:
             self._to_fetch.set()
         while (self._replay or self.inbox) and self._has_room():
             if self._replay:
-                self._start_again(self._replay.popleft())
+                batch = self._replay.popleft()
+                self._start(batch, _Job(Parcel(batch.number, [])))
             else:
                 self._start_new(self.inbox.take())
 
@@ -122,16 +133,24 @@ class Pipeline:
         async with self._checkpointing:
             mark = Mark(self._number, self._now, dict(self._receipts.digests))
             self._journal_bytes = 0
-            changes = await self._workers.checkpoint() if self._store.folder else []
+            ended = await self._stage_tracks(mark.number) if self._store.folder else []
             while self._jobs and self._jobs[0].parcel.number <= mark.number:  # noqa: ASYNC110
                 await asyncio.sleep(0.002)
             parcels = self.outbox.unsaved(self._mark.number, mark.number)
             await self._writer.run(
-                self._store.checkpoint, mark, ChainMap(*changes), parcels, self.outbox.delivered
+                self._store.checkpoint, mark, ended, parcels, self.outbox.delivered
             )
             self._mark = mark
             self.outbox.shelve(mark.number)
             self.advance()
+
+    async def _stage_tracks(self, number: int) -> list[str]:
+        ended = [name for names in await self._workers.checkpoint() for name in names]
+        self._tracks_bytes = 0
+        async for tracks in self._workers.collect():
+            await self._writer.run(self._store.stage, number, tracks)
+            self._tracks_bytes += sum(map(len, tracks.values()))
+        return ended
 
     def _has_room(self) -> bool:
         # While we read nothing, no confirmation can reach the outbox. Then it spills to the store.
@@ -160,12 +179,6 @@ class Pipeline:
         self._to_commit.set()
         self._start(batch, job)
 
-    def _start_again(self, batch: Batch) -> None:
-        for entry in batch.entries:
-            for message in entry.messages if isinstance(entry, Arrival) else ():
-                self._receipts.is_new(message)
-        self._start(batch, _Job(Parcel(batch.number, [])))
-
     def _without_repeats(self, messages: list[Message]) -> list[Message]:
         new = list(filter(self._receipts.is_new, messages))
         self._metrics.messages["accepted"] += len(new)
@@ -177,7 +190,8 @@ class Pipeline:
         self._jobs.append(job)
         self._unreleased_bytes += job.size
         self._journal_bytes += job.size
-        job.replies_due = self._workers.work(self._calls(batch.entries), partial(self._done, job))
+        calls = self._calls(batch.entries)
+        job.replies_due = self._workers.work(calls, self._view.watched, partial(self._done, job))
 
     def _calls(self, entries: list[Entry]) -> list[Call]:
         calls: list[Call] = []
@@ -204,7 +218,7 @@ class Pipeline:
                 self._metrics.filtered_latency.observe(now - closed_at)
         self.advance()
         if done.outputs:
-            self._observe(unflatten(done.outputs))
+            self._view.observe(unflatten(done.outputs))
 
     async def _tick(self) -> None:
         while True:
@@ -246,7 +260,8 @@ class Pipeline:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             began = time.monotonic()
-            urgent = self._journal_bytes > _CHECKPOINT_BYTES or self.outbox.overflowing
+            long_journal = self._journal_bytes > max(_CHECKPOINT_BYTES, self._tracks_bytes)
+            urgent = long_journal or self.outbox.overflowing
             if self._number > self._mark.number and (urgent or (self.recovered and began >= due)):
                 await self.checkpoint()
                 took = time.monotonic() - began

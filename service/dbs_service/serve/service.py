@@ -102,11 +102,12 @@ class Service:
         self._store = store = parts.enter_context(Store(folder))
         parts.callback(self._writer.close)
         self._identity = adopt(store, config, options.lag, options.accept_changes)
+        embedded = named_url(config, options.mqtt) is None
         self._pipeline = Pipeline(
-            config, store, self._writer, self._workers, self._metrics, view.observe
+            config, store, self._writer, self._workers, self._metrics, view, embedded
         )
         await parts.enter_async_context(serve_http(config, options.http, self, view))
-        if named_url(config, options.mqtt) is None:
+        if embedded:
             broker = await self._embed(broker, parts)
         client_id = Settings(config, "mqtt").text("client_id") or self._identity.client_id
         self._session = Session(
@@ -174,6 +175,8 @@ class Service:
                 or not (outbox.link or self._metrics.connections)
             ),
         )
+        if inbox.depth:
+            log.warning("%d messages were left unread; those at QoS 0 are lost", inbox.depth)
         if keeping:
             await self._save()
         elif not (pipeline.idle and outbox.empty):

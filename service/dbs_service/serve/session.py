@@ -31,7 +31,6 @@ class Session:
         prune: Callable[[Link], Awaitable[None]],
     ) -> None:
         self.online = False
-        self.link: Link | None = None
         self._broker, self._pipeline, self._metrics, self._prune = broker, pipeline, metrics, prune
         self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
         self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
@@ -55,19 +54,19 @@ class Session:
                 pass
 
     async def _use(self, link: Link) -> None:
-        self.link, self._metrics.connected = link, True
+        self._metrics.connected = True
         self._metrics.connections += 1
         self._pipeline.attach(link)
         try:
             await link.subscribe(self._pipeline.intake.subscriptions)
-            await self._prune(link)
             while not (self._pipeline.recovered or link.lost):  # noqa: ASYNC110
                 await asyncio.sleep(_POLL_SECONDS)
             if not link.lost:
+                await self._prune(link)
                 self._announce(link)
             await link.wait_lost()
         finally:
-            self.link, self.online, self._metrics.connected = None, False, False
+            self.online = self._metrics.connected = False
             self._pipeline.attach(None)
             # A goodbye cancels the will, so say what it would have said.
             link.publish([self._offline])

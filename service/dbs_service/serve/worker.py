@@ -16,18 +16,21 @@ from dbs_service.cli._common import compile_notice
 from dbs_service.errors import UserError
 from dbs_service.logs import log, log_to_stderr
 from dbs_service.metrics import resident_bytes
-from dbs_service.serve.frames import HEADER, Done, Kind, flatten
+from dbs_service.serve.frames import HEADER, PIECE_BYTES, Done, Kind, flatten
 from dbs_service.stages import Call, Shard
+from dbs_service.web.scene import digest
 
-_read_calls = msgspec.msgpack.Decoder(list[Call]).decode
+_LIGHT_LOAD = 32  # Outputs a batch. Under it the live view gets them all, watched or not.
+_read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool]).decode
 
 
 class _Worker:
     _shard: Shard
+    _set_aside: dict[str, bytes]
 
     def answer(self, kind: int, body: bytes) -> bytes:
         if kind == Kind.WORK:
-            return msgspec.msgpack.encode(self._work(_read_calls(body)))
+            return msgspec.msgpack.encode(self._work(*_read_work(body)))
         return pickle.dumps(getattr(self, f"_{Kind(kind).name.lower()}")(*pickle.loads(body)))
 
     def _start(self, search_path: list[str], config: Any, lag: float | None, first: bool) -> None:
@@ -40,18 +43,28 @@ class _Worker:
     def _restore(self, tracks: dict[str, bytes], now: float) -> None:
         self._shard.engine.restore(tracks, now)
 
-    def _work(self, calls: list[Call]) -> Done[Any]:
+    def _work(self, calls: list[Call], watched: bool) -> Done[Any]:
         outputs, publications, closed_at = self._shard.run(calls)
         return Done(
             [item for item in publications if not item.qos],
             [item for item in publications if item.qos],
             closed_at,
             self._shard.engine.next_due,
-            flatten(outputs),
+            flatten(outputs if watched or len(outputs) < _LIGHT_LOAD else digest(outputs)),
         )
 
-    def _checkpoint(self) -> dict[str, bytes | None]:
-        return self._shard.engine.checkpoint()
+    def _checkpoint(self) -> list[str]:
+        """Set the changed tracks aside for `_collect`, and name those that ended."""
+        changes = self._shard.engine.checkpoint()
+        self._set_aside = {name: state for name, state in changes.items() if state is not None}
+        return [name for name, state in changes.items() if state is None]
+
+    def _collect(self) -> dict[str, bytes]:
+        piece, size = {}, 0
+        while self._set_aside and size < PIECE_BYTES:
+            name, state = self._set_aside.popitem()
+            piece[name], size = state, size + len(state)
+        return piece
 
     def _metrics(self) -> object:
         metrics = self._shard.metrics()

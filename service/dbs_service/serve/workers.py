@@ -7,7 +7,7 @@ import socket
 import subprocess
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from typing import Any, Self, cast
 from zlib import crc32
 
@@ -17,11 +17,10 @@ from dbs_service.config import Config
 from dbs_service.errors import UserError
 from dbs_service.messages import Estimate, StateEstimate
 from dbs_service.metrics import ShardMetrics
-from dbs_service.serve.frames import HEADER, Done, Kind
+from dbs_service.serve.frames import HEADER, PIECE_BYTES, Done, Kind
 from dbs_service.stages import Add, Call
 
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-_RESTORED_AT_ONCE = 500
 
 
 class _Worker(asyncio.Protocol):
@@ -136,28 +135,34 @@ class Workers:
         shares: list[dict[str, bytes]] = [{} for _ in self._workers]
         for name, state in tracks:
             shares[index := self._index(name)][name] = state
-            if len(shares[index]) == _RESTORED_AT_ONCE:
+            if len(shares[index]) * len(state) >= PIECE_BYTES:
                 await self._workers[index].ask(Kind.RESTORE, shares[index], now)
                 shares[index] = {}
         for worker, share in zip(self._workers, shares, strict=True):
             await worker.ask(Kind.RESTORE, share, now)
 
-    def work(self, calls: list[Call], on_done: Callable[[Done[Any]], None]) -> int:
+    def work(self, calls: list[Call], watched: bool, on_done: Callable[[Done[Any]], None]) -> int:
         """Hand out calls. `on_done` is called later, as many times as this returns."""
         shares = [(index, share) for index, share in enumerate(self._share(calls)) if share]
         for index, share in shares:
-            self._start(index, share, on_done)
+            self._start(index, msgspec.msgpack.encode((share, watched)), on_done)
         return len(shares)
 
-    def checkpoint(self) -> asyncio.Future[list[dict[str, bytes | None]]]:
-        """Each worker's changed tracks, after all the calls handed out so far and no others."""
+    def checkpoint(self) -> asyncio.Future[list[list[str]]]:
+        """Set the changed tracks aside, as of the calls handed out so far, and name the ended."""
         return asyncio.gather(*(worker.ask(Kind.CHECKPOINT) for worker in self._workers))
+
+    async def collect(self) -> AsyncIterator[dict[str, bytes]]:
+        """The tracks that were set aside, a few at a time."""
+        for worker in self._workers:
+            while piece := await worker.ask(Kind.COLLECT):
+                yield piece
 
     def metrics(self) -> asyncio.Future[list[ShardMetrics]]:
         """What each worker has measured."""
         return asyncio.gather(*(worker.ask(Kind.METRICS) for worker in self._workers))
 
-    def _start(self, index: int, calls: list[Call], on_done: Callable[[Done[Any]], None]) -> None:
+    def _start(self, index: int, request: bytes, on_done: Callable[[Done[Any]], None]) -> None:
         worker = self._workers[index]
 
         def finish(body: bytearray) -> None:
@@ -167,7 +172,7 @@ class Workers:
             on_done(done)
 
         worker.working += 1
-        worker.send(Kind.WORK, msgspec.msgpack.encode(calls), finish)
+        worker.send(Kind.WORK, request, finish)
 
     def _share(self, calls: list[Call]) -> list[list[Call]]:
         if len(self._workers) == 1:

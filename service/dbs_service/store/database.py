@@ -20,13 +20,15 @@ Record = TypeVar("Record")
 FORMAT_VERSION = 1
 _APPLICATION_ID = b"dbsm"
 _SCHEMA = f"""
-PRAGMA page_size = 8192;
 PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE facts (name TEXT PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE journal (number INTEGER PRIMARY KEY, record BLOB NOT NULL);
-CREATE TABLE tracks (name BLOB PRIMARY KEY, record BLOB NOT NULL);
+CREATE TABLE tracks (name BLOB, number INTEGER, record BLOB NOT NULL, PRIMARY KEY (name, number));
 CREATE TABLE outbox (number INTEGER PRIMARY KEY, record BLOB NOT NULL);
+"""
+_DROP_SUPERSEDED = """
+DELETE FROM tracks WHERE number < ?1 AND name IN (SELECT name FROM tracks WHERE number = ?1)
 """
 _PARCEL_BYTES = 2**20
 
@@ -56,6 +58,7 @@ class Store:
                     self._verify()
             with self._writing():
                 self._db = opened.enter_context(closing(self._open_for_writing()))
+                self._db.execute("DELETE FROM tracks WHERE number > ?", (self.mark().number,))
             self.close = opened.pop_all().close
 
     def __enter__(self) -> Self:
@@ -86,7 +89,8 @@ class Store:
 
     def tracks(self) -> Iterator[tuple[str, bytes]]:
         """Each track as it was at the mark."""
-        return (self._unpack(record, tuple[str, bytes]) for record in self._records("tracks"))
+        records = self._records("tracks WHERE number <= ?", self.mark().number)
+        return (self._unpack(record, tuple[str, bytes]) for record in records)
 
     def parcels(self, after: int) -> list[Parcel]:
         """The next megabyte or so of the outbox."""
@@ -110,21 +114,25 @@ class Store:
         with self._writing():
             self._db.execute("INSERT OR REPLACE INTO journal VALUES (?, ?)", row)
 
+    def stage(self, number: int, tracks: Mapping[str, bytes]) -> None:
+        """Write some tracks ahead of the checkpoint at `number`, without which they are void.
+
+        A checkpoint written at one go would hold up the journal for long.
+        """
+        rows = ((name.encode(), number, _pack((name, state))) for name, state in tracks.items())
+        with self._transaction():
+            self._db.executemany("INSERT OR REPLACE INTO tracks VALUES (?, ?, ?)", rows)
+
     def checkpoint(
-        self,
-        mark: Mark,
-        tracks: Mapping[str, bytes | None],
-        parcels: Iterable[Parcel],
-        delivered: int,
+        self, mark: Mark, ended: Iterable[str], parcels: Iterable[Parcel], delivered: int
     ) -> None:
-        """Save changed tracks (None for an ended one) and new parcels, and prune the rest."""
-        kept = ((name.encode(), _pack((name, state))) for name, state in tracks.items() if state)
-        ended = ((name.encode(),) for name, state in tracks.items() if not state)
+        """Put the staged tracks in force, save new parcels, and prune all that is superseded."""
+        names = [(name.encode(),) for name in ended]
         with self._transaction():
             self._db.execute("DELETE FROM journal WHERE number <= ?", (mark.number,))
             self._db.execute("DELETE FROM outbox WHERE number <= ?", (delivered,))
-            self._db.executemany("DELETE FROM tracks WHERE name = ?", ended)
-            self._db.executemany("INSERT OR REPLACE INTO tracks VALUES (?, ?)", kept)
+            self._db.executemany("DELETE FROM tracks WHERE name = ?", names)
+            self._db.execute(_DROP_SUPERSEDED, (mark.number,))
             self._db.executemany(
                 "INSERT OR REPLACE INTO outbox VALUES (?, ?)",
                 ((parcel.number, _pack(parcel)) for parcel in parcels),
