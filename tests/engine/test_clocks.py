@@ -45,6 +45,12 @@ def test_a_lone_stamp_moves_nothing_and_its_sensor_is_named(stamp, speed):
     assert live.notes.refusals == [("C", "bad_time")]
 
 
+def test_a_slow_tracker_gets_the_time_to_gainsay_a_slip():
+    live = Live(gnss_site()).replay(fixes([0, 60, 120])).wait(60).send(fixes([3780])).wait(60)
+    assert seconds(smoothed(live.replay(fixes([240, 300])).finish())) == [0, 60, 120, 240, 300]
+    assert live.refused == {"bad_time": 1}
+
+
 def test_different_slips_in_a_row_do_not_bear_each_other_out():
     slips = [Reading(stamp, "C", 4.0) for stamp in SLIPS]
     live = Live(range_site()).send(ranges(0, 5) + slips + ranges(5, 10))

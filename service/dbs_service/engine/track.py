@@ -27,6 +27,7 @@ class TrackState(msgspec.Struct, array_like=True):
     heard: float
     alive: float
     advanced: float
+    interval: float
     strays: list[Run]
     life: LifeState
 
@@ -35,8 +36,8 @@ class Track:
     """One id, through as many lives as its clock gives it.
 
     On the wall clock, a reading was last used at `_heard`, the device last showed that it is there
-    at `_alive`, and the newest step began at `_advanced`. `_age` counts the steps passed.
-    `alarm`, `saved` and `turn` are the engine's notes on the track.
+    at `_alive`, and the newest step began at `_advanced`, `_interval` after the one before. `_age`
+    counts the steps passed. `alarm`, `saved` and `turn` are the engine's notes on the track.
     """
 
     __slots__ = (
@@ -45,6 +46,7 @@ class Track:
         "_alive",
         "_context",
         "_heard",
+        "_interval",
         "_life",
         "_strays",
         "alarm",
@@ -58,6 +60,7 @@ class Track:
         self._life: Life | None = None
         self._strays = Strays()
         self._heard = self._alive = self._advanced = -math.inf
+        self._interval = 0.0
         self._age = 0
         self.name = name
         self.turn = 0
@@ -128,7 +131,7 @@ class Track:
     def _begin(self, stamp: int, row: bytes, now: float) -> Life:
         outdoors = self._context.takes_fixes and is_geodetic(row)
         self._life = Life(self._context, self.name, stamp, outdoors)
-        self._advanced = now
+        self._advanced, self._interval = now, 0.0
         return self._life
 
     def _advance(self, life: Life, arrival: Arrival, place: tuple[int, int, int, int]) -> Life:
@@ -144,7 +147,7 @@ class Track:
             life.end("idle")
             return self._begin(stamp, row, now)
         life.advance(place)
-        self._advanced = now
+        self._advanced, self._interval = now, now - self._advanced
         return life
 
     def _refuse(self, sensor: str, refusal: Refusal, now: float) -> None:
@@ -240,7 +243,8 @@ class Track:
     def _verdict_due(self, life: Life, run: Run) -> float:
         schedule = self._context.schedule
         if self._is_believable(life, run):
-            return run.heard + schedule.clock_wait
+            # Give the track's own clock the time to tick again.
+            return run.heard + max(schedule.clock_wait, 2 * self._interval)
         if run.side == "ahead" or not life.rhythm:
             return math.inf
         return run.heard + max(schedule.clock_wait, schedule.wait(int(2 * life.rhythm)))
@@ -312,14 +316,14 @@ class Track:
     def dump(self) -> TrackState:
         """The track for a checkpoint."""
         assert self._life is not None
-        timers = self._heard, self._alive, self._advanced
+        timers = self._heard, self._alive, self._advanced, self._interval
         return TrackState(self.turn, self._age, *timers, list(self._strays), self._life.dump())
 
     @classmethod
     def load(cls, context: Context, name: str, state: TrackState) -> "Track":
         """Carry on from a checkpoint."""
         track = cls(context, name)
-        track.turn = state.turn
+        track.turn, track._interval = state.turn, state.interval
         track._age, track._strays = state.age, Strays(state.strays)
         track._heard, track._alive, track._advanced = state.heard, state.alive, state.advanced
         track._life = Life.load(context, name, state.life)
