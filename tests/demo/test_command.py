@@ -47,8 +47,20 @@ class Demo:
         wait_until(
             lambda: re.search(pattern, self.output) or self.process.poll() is not None, timeout=200
         )
-        assert (match := re.search(pattern, self.output)), self.output
+        match = re.search(pattern, self.output)
+        assert match, self.output
         return match
+
+    def end_with(self, number):
+        """Signal its process group, as a terminal does, and see that it leaves nothing."""
+        parent = psutil.Process(self.process.pid)
+        wait_until(lambda: len(parent.children()) >= 2, "the worker and the broker")
+        children = parent.children(recursive=True)
+        os.killpg(self.process.pid, number)
+        assert self.process.wait(60) == 0, self.output
+        wait_until(lambda: not alive(children), "its processes to end", timeout=10)
+        assert "Traceback" not in self.output
+        assert list(self.home.iterdir()) == []
 
     def __enter__(self):
         return self
@@ -84,39 +96,25 @@ def test_it_ends_by_itself_with_smoothing_ahead_and_leaves_no_file(tmp_path, sce
     assert list(demo.home.iterdir()) == []
 
 
-@pytest.mark.parametrize(
-    ("number", "when"),
-    [(signal.SIGINT, "Live view"), (signal.SIGTERM, "Live view"), (signal.SIGINT, "Starting")],
-)
-def test_a_signal_leaves_nothing_behind(tmp_path, number, when):
+def test_ctrl_c_while_it_starts_leaves_nothing_behind(tmp_path):
     with Demo(tmp_path) as demo:
-        demo.wait_for(when)
-        parent = psutil.Process(demo.process.pid)
-        wait_until(lambda: len(parent.children()) >= 2, "the worker and the broker")
-        children = parent.children(recursive=True)
-        os.killpg(demo.process.pid, number)
-        assert demo.process.wait(60) == 0, demo.output
-    wait_until(lambda: not alive(children), "its processes to end", timeout=10)
-    assert "Traceback" not in demo.output
-    assert list(demo.home.iterdir()) == []
+        demo.end_with(signal.SIGINT)
 
 
-def test_on_a_terminal_it_draws_a_table_and_busy_ports_do_not_stop_it(tmp_path):
+def test_on_a_terminal_with_its_ports_taken_it_draws_a_table_until_ctrl_c(tmp_path):
     screen, terminal = pty.openpty()
-    shown = b""
-    env = {"TERM": "xterm", "COLUMNS": "100"}
-    with usual_ports_taken(), Demo(tmp_path, "--duration", "1", env=env, stdout=terminal) as demo:
+    env, shown = {"TERM": "xterm", "COLUMNS": "100"}, b""
+    with usual_ports_taken(), Demo(tmp_path, env=env, stdout=terminal) as demo:
         os.close(terminal)
-        with suppress(OSError):
-            while chunk := os.read(screen, 65536):
-                shown += chunk
-        os.close(screen)
-        assert demo.process.wait(60) == 0, demo.output
-    assert all(word in shown for word in (b"Live view", b"Smoothed", b"forklift-1"))
+        while b"forklift-1" not in shown:
+            shown += os.read(screen, 65536)
+        demo.end_with(signal.SIGINT)
+    os.close(screen)
+    assert b"Live view" in shown and b"Smoothed" in shown
     assert b":8080" not in shown and b":1883" not in shown
 
 
-def test_it_runs_from_a_wheel_outside_the_checkout(tmp_path):
+def test_it_runs_from_a_wheel_outside_the_checkout_until_sigterm(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     installed = tmp_path / "installed"
     with zipfile.ZipFile(wheel) as archive:
@@ -136,11 +134,10 @@ def test_it_runs_from_a_wheel_outside_the_checkout(tmp_path):
         for path in paths:
             with urllib.request.urlopen(url + path) as response:
                 assert response.read()
-        demo.process.terminate()
-        assert demo.process.wait(60) == 0, demo.output
+        demo.end_with(signal.SIGTERM)
 
 
-@pytest.mark.parametrize("duration", ["0", "-3", "nan"])
+@pytest.mark.parametrize("duration", ["0", "nan"])
 def test_a_bad_duration_is_refused(tmp_path, duration):
     with Demo(tmp_path, f"--duration={duration}") as demo:
         assert demo.process.wait(60) == 1

@@ -41,8 +41,10 @@ def reporting(board: Scoreboard) -> Iterator[Callable[[int], None]]:
     """Give a function to call each second, with the seconds gone by."""
     console = Console()
     if console.is_terminal and not console.is_dumb_terminal:
-        with Live(_table(board, 0), console=console, auto_refresh=False) as live:
-            yield lambda seconds: live.update(_table(board, seconds), refresh=True)
+        with Live(
+            console=console, auto_refresh=False, get_renderable=lambda: _table(board)
+        ) as live:
+            yield lambda _: live.refresh()
         return
 
     def write_line(seconds: int) -> None:
@@ -59,9 +61,9 @@ def _sentence(board: Scoreboard) -> str:
     return f"filtered {filtered}, smoothed {smoothed}, gain {gain}, over {steps} steps"
 
 
-def _table(board: Scoreboard, seconds: int) -> Table:
+def _table(board: Scoreboard) -> Table:
     table = Table(box=SIMPLE)
-    table.add_column(f"Track, at {seconds} s", min_width=16)
+    table.add_column("Track", min_width=16)
     for heading, style in (
         ("Steps", ""),
         ("Filtered", ""),

@@ -8,8 +8,8 @@ import signal
 import socket
 import tempfile
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from dbs_service.demo.scenario import CONFIG_FILE, Scenario
 from dbs_service.demo.scoreboard import Scoreboard
 from dbs_service.encode import encode_readings
 from dbs_service.endpoints import Address, Broker
+from dbs_service.errors import UserError
 from dbs_service.logs import log
 from dbs_service.mqtt import Link, connect
 from dbs_service.serve.launch import Options
@@ -32,6 +33,7 @@ from dbs_service.serve.service import Service
 from dbs_service.serve.workers import Workers
 from dbs_service.topics import status_topic
 
+_HOST = "127.0.0.1"
 _USUAL_MQTT_PORT, _USUAL_HTTP_PORT = 1883, 8080
 _LAST_WORDS_SECONDS = 3.0
 
@@ -55,8 +57,8 @@ async def _run(scenario: Scenario, duration: float) -> None:
             (folder / file).write_text(text, "utf-8")
         config = load_config(folder / CONFIG_FILE)
         async with Workers(1, config, None) as workers:
-            with EmbeddedBroker(folder / "broker", _free(_USUAL_MQTT_PORT)) as embedded:
-                http = _free(_USUAL_HTTP_PORT)
+            with _broker(folder / "broker") as embedded:
+                http = _http_address()
                 options = Options(
                     folder / CONFIG_FILE, embedded.url, str(http), None, None, 1, False
                 )
@@ -64,12 +66,25 @@ async def _run(scenario: Scenario, duration: float) -> None:
                 await demo.run(embedded.broker, f"http://{http}/", duration)
 
 
-def _free(usual_port: int) -> Address:
-    """The usual port on loopback, or any other if that one is taken."""
+@contextmanager
+def _broker(folder: Path) -> Iterator[EmbeddedBroker]:
+    """On the usual port, or any other if that one is taken."""
     try:
-        probe = socket.create_server(("127.0.0.1", usual_port))
+        embedded = EmbeddedBroker(folder, Address(_HOST, _USUAL_MQTT_PORT)).start()
+    except UserError:
+        embedded = EmbeddedBroker(folder, Address(_HOST, 0)).start()
+    try:
+        yield embedded
+    finally:
+        embedded.stop()
+
+
+def _http_address() -> Address:
+    """The usual port, or any other if that one is taken."""
+    try:
+        probe = socket.create_server((_HOST, _USUAL_HTTP_PORT))
     except OSError:
-        probe = socket.create_server(("127.0.0.1", 0))
+        probe = socket.create_server((_HOST, 0))
     with probe:
         return Address(*probe.getsockname())
 
@@ -145,7 +160,7 @@ class _Demo:
                 return
             if add := adders.get(message.topic.rpartition("/")[2]):
                 # Anyone on this machine may publish to the broker.
-                with suppress(msgspec.MsgspecError, ValueError):
+                with suppress(msgspec.MsgspecError, ValueError, OverflowError):
                     self._score_one(message.payload, add)
 
     def _score_one(self, payload: bytes, add: Callable[[str, int, float], None]) -> None:

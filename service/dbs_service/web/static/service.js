@@ -10,6 +10,7 @@ export class Refusal extends Error {
 }
 
 let token = recall();
+addEventListener("hashchange", () => location.reload());
 
 // A token in the address is taken out of it at once, so that a copied link does not carry it.
 function recall() {
