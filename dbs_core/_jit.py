@@ -1,42 +1,119 @@
-"""The one way in which kernels are compiled and cached."""
+"""The one way in which kernels are compiled and cached.
+
+This leans on numba's internals in two places, so pyproject.toml bounds its version.
+"""
 
 import hashlib
 import re
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reassociation lets sums over particles vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent
 # The files that hold kernels, or the layouts that they are compiled for.
 _MARK = re.compile(rb"_jit import|numba|np\.dtype|= range\(")
 
 
 @cache
-def _digest(*folders: Path) -> str:
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    return hashlib.sha256(b"".join(s for s in sources if _MARK.search(s))).hexdigest()
+def _digest(folder: Path) -> str:
+    layers = [_PACKAGE, folder]
+    if folder.parent != _PACKAGE or not folder.name.startswith("_"):  # It builds on an exchange.
+        layers.append(_PACKAGE / ("_extrinsic" if folder.name == "tracking" else "_paper"))
+    sources = [path.read_bytes() for layer in layers for path in sorted(layer.glob("*.py"))]
+    return hashlib.sha256(b"".join(filter(_MARK.search, sources))).hexdigest()
 
 
-def _compile(function: Function, **options: bool | str) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, **options)(function)
-    try:
+def _cached(function: Callable[..., Any], **options: bool | str) -> Any:
+    """A dispatcher for calls from Python, whose cache is judged by the text of all kernels.
+
+    Numba would go by the date of one file, and so miss a change in a kernel that this one calls.
+    """
+    dispatcher = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # No folder is writable: compile at each start instead.
         dispatcher.enable_caching()
-    except RuntimeError:  # No folder is writable: compile at each start instead.
-        return cast(Function, dispatcher)
-    # Numba judges a cache by the date of one file, and so misses a change in a kernel that this
-    # one calls. Judge it by the text of every kernel that it can reach.
-    folder = Path(function.__code__.co_filename).parent
-    layers = (_PACKAGE, _PACKAGE / "_extrinsic") if folder.name == "tracking" else (_PACKAGE,)
-    dispatcher._cache._cache_file._source_stamp = _digest(*layers, folder)
-    return cast(Function, dispatcher)
+        folder = Path(function.__code__.co_filename).parent
+        dispatcher._cache._cache_file._source_stamp = _digest(folder)
+    return dispatcher
+
+
+class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only ever linked into a caller, which optimises and assembles it once.
+
+    Numba would do both again at every level of calls, which takes several times as long.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
+        return super().compile_extra(function)
+
+
+class _PartDispatcher(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, arguments: Any, keywords: Any) -> Any:
+        """Compile for a constant's type, not once more for its value."""
+        return super().get_call_template([numba.types.unliteral(a) for a in arguments], keywords)
+
+    def add_overload(self, result: Any) -> None:
+        self.overloads[tuple(result.signature.args)] = result
+        self.targetctx.insert_user_function(result.fndesc, result.fndesc, [result.library])
+
+    def get_overload(self, signature: Any) -> Any:
+        return self.overloads[tuple(signature)].fndesc
+
+
+class Kernel:
+    """A function that is compiled whole when Python calls it, and as a part when a kernel does."""
+
+    def __init__(self, function: Callable[..., Any], *, allocates: bool) -> None:
+        self.function, self._allocates = function, allocates
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.whole(*arguments)
+
+    @cached_property
+    def whole(self) -> Any:
+        """Numba's dispatcher for calls from Python."""
+        return _cached(self.function, _nrt=self._allocates)
+
+    @cached_property
+    def _part(self) -> Any:
+        options = {**_OPTIONS, "nopython": True, "no_cpython_wrapper": True}
+        options["_nrt"] = self._allocates
+        return _PartDispatcher(self.function, targetoptions=options, pipeline_class=_PartCompiler)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._part._numba_type_
+
+
+def entry_point(function: Function, *arguments: Any) -> Function:
+    """A kernel's machine code for arguments of exactly these types, which it no longer checks.
+
+    Finding the type of a workspace takes longer than a step does.
+    """
+    types = tuple(numba.typeof(argument) for argument in arguments)
+    return cast(Function, cast(Kernel, function).whole.compile(types))
 
 
 def kernel(function: Function) -> Function:
@@ -45,14 +122,14 @@ def kernel(function: Function) -> Function:
     It is built without numba's memory manager, so an allocation is a compile error and a slice
     costs no reference count.
     """
-    return _compile(function, _nrt=False)
+    return cast(Function, Kernel(function, allocates=False))
 
 
 def viewing_kernel(function: Function) -> Function:
     """Compile a function that returns views, which a `kernel` can use only if it is inlined."""
-    return _compile(function, inline="always")
+    return cast(Function, _cached(function, inline="always"))
 
 
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that may create arrays."""
-    return _compile(function)
+    return cast(Function, Kernel(function, allocates=True))

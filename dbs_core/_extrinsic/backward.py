@@ -31,11 +31,12 @@ from dbs_core._linalg import (
     fill,
     log_determinant,
     solve_lower,
+    solve_upper,
 )
 from dbs_core._views import view
 
 _NEGLIGIBLE = 1e-9
-_SCRATCH = 7
+_SCRATCH = 10
 
 
 class Hindsight(NamedTuple):
@@ -80,34 +81,67 @@ def step_back(seen: Hindsight, record: Floats, previous: Floats, step: int) -> N
     earlier_weights, earlier = smoothed_modes(seen, previous, step + 1)
     size = int(record[SIZE])
     scratch = view(seen.scratch, 0, (_SCRATCH, size + 1, size))
-    message, part, result = scratch[0], scratch[1], scratch[2]
+    part, result, blend = scratch[1], scratch[2], scratch[7]
+    amend = view(scratch[8:], 0, (2 * size + 1, size))
     for m in range(len(earlier_weights)):
         earlier_weights[m] = 0.0
     for m in range(len(weights)):
         if weights[m] < _NEGLIGIBLE:
             continue
         level, rank, total = 0.0, -1, 0.0
-        for sweep in range(2):  # The first sweep only adds up the new shares.
-            for edge in edges:
-                if edge[EDGE_MODE] != m:
-                    continue
-                share, later = edge[EDGE_SHARE], gaussians[m]
-                if edge[EDGE_GAUSSIAN] != m:
-                    if rank < 0:
-                        level, rank = _message(gaussians[m], filtered[m], message, scratch[3:])
-                    piece = filtered[int(edge[EDGE_GAUSSIAN])]
-                    gain = _reweigh(piece, filtered[m], message, rank, part, scratch[3:])
-                    if _is_proper(gain, part, piece, gaussians[m]):
-                        share *= math.exp(min(max(gain + level, -200.0), 200.0))
-                        later = part
-                if sweep == 0:
-                    total += share
-                    continue
-                parent, mass = int(edge[EDGE_PARENT]), weights[m] * share / total
-                if mass > 0.0:
-                    retrodict(later, links[int(edge[EDGE_LINK])], result, scratch[3])
-                    earlier_weights[parent] += mass
-                    mix(earlier[parent], result, mass / earlier_weights[parent], earlier.shape[2])
+        for edge in edges:
+            if edge[EDGE_MODE] == m and edge[EDGE_GAUSSIAN] != m:
+                if rank < 0:
+                    level, rank = _message(gaussians[m], filtered[m], scratch[0], scratch[3:])
+                share = _smooth_edge(edge, filtered, gaussians[m], level, rank, scratch)
+                total += share
+                mix(blend, part, share / total, size)
+        if rank >= 0:
+            _transport(blend, gaussians[m], amend, scratch[3:])
+        for edge in edges:
+            if edge[EDGE_MODE] != m:
+                continue
+            parent, mass, later = int(edge[EDGE_PARENT]), weights[m], gaussians[m]
+            if rank >= 0:
+                mass *= _smooth_edge(edge, filtered, gaussians[m], level, rank, scratch) / total
+                later = blend
+                retrodict(part, amend, later, scratch[3])
+            if mass > 0.0:
+                retrodict(later, links[int(edge[EDGE_LINK])], result, scratch[3])
+                earlier_weights[parent] += mass
+                mix(earlier[parent], result, mass / earlier_weights[parent], earlier.shape[2])
+
+
+@kernel
+def _smooth_edge(
+    edge: Floats, filtered: Floats, smoothed: Floats, level: float, rank: int, scratch: Floats
+) -> float:
+    """An edge's new share. The message is in `scratch[0]`; its Gaussian is left in `scratch[1]`."""
+    piece, mode = filtered[int(edge[EDGE_GAUSSIAN])], filtered[int(edge[EDGE_MODE])]
+    gain = _reweigh(piece, mode, scratch[0], rank, scratch[1], scratch[3:])
+    if _is_proper(gain, scratch[1], piece, smoothed):
+        return float(edge[EDGE_SHARE] * math.exp(min(max(gain + level, -200.0), 200.0)))
+    copy(smoothed, scratch[1])
+    return float(edge[EDGE_SHARE])
+
+
+@kernel
+def _transport(source: Floats, target: Floats, link: Floats, scratch: Floats) -> None:
+    """The linear map, as a link, that turns one Gaussian into another.
+
+    It makes a mode's edges add up to the mode. Without that, the error of merging could grow from
+    step to step.
+    """
+    size = source.shape[1]
+    cholesky(source, scratch[0], size)
+    cholesky(target, scratch[1], size)
+    fill(link, 0.0)
+    for i in range(size):
+        link[2 * size, i] = target[size, i]
+        for c in range(size):
+            link[i, c] = scratch[1, c, i]
+    solve_upper(scratch[0], link, size, size)
+    add_product(-1.0, source[size:], link[:size], link[2 * size :])
 
 
 @kernel

@@ -14,9 +14,7 @@ from dbs_core._linalg import (
 
 
 @kernel
-def predict(
-    gaussian: Floats, matrix: Floats, noise: Floats, link: Floats, scratch: Floats
-) -> None:
+def predict(gaussian: Floats, matrix: Floats, noise: Floats, link: Floats, scratch: Floats) -> None:
     """Move `gaussian` through x' = matrix x + noise, and fill `link` with the way back.
 
     With m', P' the prediction, x | x' is N(m + G (x' - m'), P - G P' G'), G = P F' P'^-1.

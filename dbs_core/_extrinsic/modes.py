@@ -11,6 +11,7 @@ from dbs_core._linalg import cholesky, log_determinant
 DROPPED = -1
 _NEGLIGIBLE = 1e-6  # Of the heaviest piece's weight.
 _CHEAP_MERGE = 0.01  # In nats.
+_DEAREST = 1e300
 
 
 @kernel
@@ -77,10 +78,12 @@ def _merge(work: Work, groups: int) -> int:
             if pieces[q]["group"] == q and (p == DROPPED or pieces[q]["cost"] < pieces[p]["cost"]):
                 p = q
         partner = pieces[p]["partner"]
+        if pieces[p]["cost"] == math.inf:
+            break
         if partner == DROPPED:  # Its cost is stale, and only a lower bound.
             _find_partner(work, p)
             continue
-        if groups <= most and pieces[p]["cost"] > _CHEAP_MERGE:
+        if groups <= most and pieces[p]["cost"] > work.control[0]["merge"]:
             break
         pieces[p]["mass"] += pieces[partner]["mass"]
         share = pieces[partner]["mass"] / pieces[p]["mass"]
@@ -102,14 +105,15 @@ def _find_partner(work: Work, p: int) -> None:
     piece["cost"] = math.inf
     for q in range(len(pieces)):
         other = pieces[q]
-        if other["group"] != q or q == p:
+        if other["group"] != q or q == p or other["regime"] != piece["regime"]:
             continue
         mass = piece["mass"] + other["mass"]
         mix(merged, work.priors[p], 1.0, nonlinear)
         mix(merged, work.priors[q], other["mass"] / mass, nonlinear)
         before = piece["mass"] * piece["volume"] + other["mass"] * other["volume"]
         cost = 0.5 * abs(mass * _volume(merged, factor, nonlinear) - before)
-        if piece["partner"] == DROPPED or cost < piece["cost"]:
+        cost = cost if cost < _DEAREST else _DEAREST
+        if cost < piece["cost"]:
             piece["cost"], piece["partner"] = cost, q
 
 

@@ -3,7 +3,7 @@
     header     its length, the state's size D, and the counts below
     notes      whatever the driver wants to keep
     weights    of the modes
-    edges      (mode, share of the mode, Gaussian, link, parent mode)
+    edges      (mode, share of the mode, Gaussian, link, parent mode, regime)
     gaussians  the modes, then the parts of those that have several edges
     links      from this step's state back to the last one's
 
@@ -24,7 +24,7 @@ from dbs_core._linalg import copy, fill
 from dbs_core._views import view
 
 LENGTH, SIZE, NOTES, MODES, EDGES, GAUSSIANS, LINKS, HEADER = range(8)
-EDGE_MODE, EDGE_SHARE, EDGE_GAUSSIAN, EDGE_LINK, EDGE_PARENT, EDGE_WIDTH = range(6)
+EDGE_MODE, EDGE_SHARE, EDGE_GAUSSIAN, EDGE_LINK, EDGE_PARENT, EDGE_REGIME, EDGE_WIDTH = range(7)
 
 
 def blank_record(work: Work, notes: int) -> Floats:
@@ -67,7 +67,7 @@ def add_piece(work: Work, gaussian: Floats, weight: float, share: float, parent:
     piece = work.pieces[p]
     piece["log_weight"], piece["allowance"] = math.log(weight), int(share * control["particles"])
     piece["parent"], piece["link"] = parent, p
-    piece["round"] = piece["pattern"] = 0
+    piece["round"] = piece["pattern"] = piece["regime"] = 0
     if gaussian.shape == work.priors[p].shape:
         copy(gaussian, work.priors[p])
     else:
@@ -79,9 +79,12 @@ def add_piece(work: Work, gaussian: Floats, weight: float, share: float, parent:
 @kernel
 def resume(work: Work, record: Floats, share: float) -> None:
     """Start a piece for each mode of the last step, with `share` of the particles among them."""
-    weights, _, gaussians, _ = unpack(record)
+    weights, edges, gaussians, _ = unpack(record)
+    first = work.control[0]["pieces"]
     for m in range(len(weights)):
         add_piece(work, gaussians[m], weights[m], share * 0.5 * (weights[m] + 1 / len(weights)), m)
+    for edge in edges:
+        work.pieces[first + int(edge[EDGE_MODE])]["regime"] = int(edge[EDGE_REGIME])
 
 
 @kernel
@@ -113,6 +116,7 @@ def write(work: Work, record: Floats, notes: int) -> int:
             edge[EDGE_GAUSSIAN] = gaussians
             copy(work.posteriors[p], gaussian_table[gaussians])
             gaussians += 1
+        edge[EDGE_REGIME] = piece["regime"]
         edge[EDGE_LINK] = pieces[piece["link"]]["partner"]
         if edge[EDGE_LINK] == links:
             copy(work.links[piece["link"]], link_table[links])

@@ -78,12 +78,12 @@ def _first_round(work: Work, p: int) -> None:
     for i in range(control["rows"]):
         missed = work.lines[p, i]["bend"] + work.lines[p, i]["scatter"]
         bend += missed / work.rows[i]["variance"]
-        if missed > _FOLD * work.rows[i]["variance"]:
+        if missed > control["fold"] * work.rows[i]["variance"]:
             _, spread = project(work.priors[p], work.slopes[p, i], work.scratch[0, 0])
             fold = max(fold, missed / (spread + work.rows[i]["variance"]))
     if control["disjoint"] and bend > ROUNDING and split(work, p, 0.0):
         return
-    if fold > _FOLD and split(work, p, 0.5 * math.sqrt(_FOLD / fold)):
+    if fold > control["fold"] and split(work, p, 0.5 * math.sqrt(control["fold"] / fold)):
         return
     _filter(work, p)
     piece["round"] = DONE if control["particles"] == 0 and bend < _SLIGHT else 1
@@ -97,7 +97,10 @@ def _later_round(work: Work, p: int) -> None:
     control, piece = work.control[0], work.pieces[p]
     if control["particles"] > 0:
         log_ratio = weigh(work, p)
-        accept = piece["effective_share"] >= _HEALTHY and piece["round"] >= control["iterations"]
+        accept = (
+            piece["effective_share"] >= control["healthy"]
+            and piece["round"] >= control["iterations"]
+        )
         exchange(work, p, accept)
         if accept:
             piece["evidence"] += log_ratio

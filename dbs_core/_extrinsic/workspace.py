@@ -16,12 +16,17 @@ MOST_PIECES = 1024
 """Merging costs the square of this. More particles than this are still used for weighing."""
 
 DONE = -1
+KNOBS = [0.01, 0.1, 0.005, 0.6]
 
 _CONTROL = np.dtype(
     [
         ("particles", "i8"),
         ("iterations", "i8"),
         ("disjoint", "i8"),
+        ("merge", "f8"),
+        ("fold", "f8"),
+        ("tfold", "f8"),
+        ("healthy", "f8"),
         ("key", "u8"),  # the seed and the step, mixed
         ("pieces", "i8"),
         ("rows", "i8"),
@@ -45,6 +50,7 @@ _PIECE = np.dtype(
         ("drawn", "i8"),  # how many particles await the model's values
         ("parent", "i8"),  # a mode of the step before
         ("link", "i8"),
+        ("regime", "i8"),  # the driver's label; pieces of different regimes are never merged
         ("group", "i8"),  # the piece that it was merged into
         ("mode", "i8"),
         ("partner", "i8"),  # the cheapest group to merge with
@@ -102,7 +108,7 @@ class Work(NamedTuple):
 def workspace(size: int, nonlinear_size: int, rows: int, settings: Settings) -> Work:
     """Room for `size` states and `rows` measured values. Untouched pages cost no memory."""
     sets = patterns(nonlinear_size, settings.particles)
-    capacity = min(settings.particles, MOST_PIECES) + MOST_MODES + 2
+    capacity = min(settings.particles, MOST_PIECES) + 2 * MOST_MODES + 2
     points = max(capacity * int(sets.starts[1]) + settings.particles, rows)
     rows = max(rows, size)
     control = np.zeros(1, _CONTROL)
@@ -111,6 +117,7 @@ def workspace(size: int, nonlinear_size: int, rows: int, settings: Settings) -> 
         settings.iterations,
         settings.disjoint,
     )
+    control[["merge", "fold", "tfold", "healthy"]] = tuple(KNOBS)
     return Work(
         control=control,
         pieces=np.zeros(capacity, _PIECE),

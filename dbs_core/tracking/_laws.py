@@ -14,7 +14,9 @@ _DECIBELS = 10.0 / math.log(10.0)
 
 
 @kernel
-def add_distances(values: Floats, scale: float, places: Floats, x: float, y: float, z: float) -> None:
+def add_distances(
+    values: Floats, scale: float, places: Floats, x: float, y: float, z: float
+) -> None:
     """values += scale times the distance from each column of `places` to (x, y, z)."""
     xs, ys, zs = places[0], places[1], places[2]
     for j in range(len(values)):

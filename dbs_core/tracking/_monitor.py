@@ -21,7 +21,7 @@ _TROUBLE_STEPS, _TROUBLE_SECONDS = 3, 0.4
 _CALM_STEPS = 3
 _APART = 16.0  # The squared Mahalanobis distance between modes that are different answers.
 _RIVAL = 0.05  # The weight that other answers must hold to make a track ambiguous.
-_LEARNING_RATE = 0.01
+_LEARNING_RATE = 0.02
 _HEALTH_MEMORY = 200.0  # In readings.
 
 
@@ -45,8 +45,9 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
                 rise += weight * (min(line["surprise"], _CAP) - _ALLOWANCE)
-                if line["surprise"] < 100.0:
-                    score += weight * line["noise_share"] * (min(line["surprise"], 6.0) - 1.0)
+                # A wild reading says little about the noise, but a run of them must raise it.
+                excess = min(line["surprise"], 6.0) - 1.0 if line["surprise"] < 100.0 else 2.0
+                score += weight * line["noise_share"] * excess
         if sensor["adaptation"] > 1.0:
             at, limit = note.GAINS + sensor["kind"], 2.0 * math.log(sensor["adaptation"])
             notes[at] = min(max(notes[at] + rate * score, -limit), limit)

@@ -16,8 +16,9 @@ from dbs_core.tracking._tables import KINDS
     SEARCHES,  # since the track was last well
     EVIDENCE,  # log p(this step's readings | the past)
     FIRST_SENSOR,  # the only one heard so far, or -1 once a position can be found
-    AGILITY,  # the log of the factor learnt for the motion's noise variance
-    TRENDS,  # the recent corrections of the velocity, on each axis
-) = range(15)
-GAINS = TRENDS + 3  # the log of the factor learnt for each kind's noise variance
+    REPORTS,  # how many reported noises the next mean is over
+    USUAL_REPORT,  # their mean log, relative to the sensor's noise
+    HIDDEN,  # the covariance of the position due to hidden biases, up to 3 by 3
+) = range(16)
+GAINS = HIDDEN + 9  # the log of the factor learnt for each kind's noise variance
 SLOTS = GAINS + len(KINDS)

@@ -1,5 +1,7 @@
 """A track's forward step and backward pass, each one compiled call."""
 
+import math
+
 from dbs_core._arrays import Floats, Ints
 from dbs_core._extrinsic import record as records
 from dbs_core._extrinsic.backward import Hindsight, begin_backward, smoothed_modes, step_back
@@ -13,7 +15,8 @@ from dbs_core._linalg import fill
 from dbs_core._views import view
 from dbs_core.tracking import _monitor as monitor
 from dbs_core.tracking import _notes as note
-from dbs_core.tracking._motion import confine, fill_transition
+from dbs_core.tracking._hidden import hidden_covariance
+from dbs_core.tracking._motion import confine, fill_transition, motion_terms
 from dbs_core.tracking._sensing import assign_slots, describe_errors, evaluate, hear
 from dbs_core.tracking._start import cold_prior, reach
 from dbs_core.tracking._tables import Tables
@@ -78,7 +81,9 @@ def forward(
     length = records.write(work, record, len(notes))
     weights, _, gaussians, _ = records.unpack(record)
     monitor.judge(notes, monitor.is_ambiguous(weights, gaussians, axes, work.scratch))
-    _report(tables, weights, gaussians, notes, tables.result)
+    records.collapse(weights, gaussians, tables.moments)
+    hidden_covariance(tables, rows, slots, index, notes[note.HIDDEN :])
+    _report(tables, notes, tables.result)
     return length
 
 
@@ -98,15 +103,13 @@ def _predict(
         if weights[m] > weights[best]:
             best = m
     seconds, axes = (index - notes[note.INDEX]) * site["step"], site["dimensions"]
-    fill_transition(tables, seconds, site["motion_noise"], matrix, noise)
-    spread = noise[0, 0] + matrix[0, axes] ** 2 * gaussians[best, axes, axes]
+    carry, _, spread, _, _ = motion_terms(seconds, site["motion_noise"], site["damping_time"])
+    spread += carry**2 * gaussians[best, axes, axes]
     radius = reach(tables, rows, work.values[-1])
     forgotten = spread > (_FORGOTTEN * radius) ** 2
     lost = rows > 0 and not forgotten and monitor.is_lost(notes, index, site["step"])
     if not forgotten:
-        records.resume(work, last, 1.0 - _SEARCH_SHARE if lost else 1.0)
-        for p in range(len(weights)):
-            predict(work.priors[p], matrix, noise, work.links[p], work.scratch)
+        _carry_on(work, tables, last, seconds, 1.0 - _SEARCH_SHARE if lost else 1.0)
     if forgotten or lost:
         p = records.add_piece(
             work, gaussians[best], _SEARCH_WEIGHT, _SEARCH_SHARE if lost else 1.0, best
@@ -120,6 +123,25 @@ def _predict(
         notes[note.CALM] = 0.0
         if notes[note.STATUS] != monitor.INITIALISING:
             notes[note.STATUS] = monitor.DIVERGED
+
+
+@kernel
+def _carry_on(work: Work, tables: Tables, last: Floats, seconds: float, share: float) -> None:
+    """Predict each mode under each regime of motion: manoeuvring, and steady if there is one."""
+    site, matrix, noise = tables.site[0], work.scratch[6], work.scratch[7]
+    regimes = 2 if site["calm"] < 1.0 else 1
+    switch = -0.5 * math.expm1(-2.0 * seconds / site["switch_time"]) * (regimes - 1)
+    for regime in range(regimes):
+        first = work.control[0]["pieces"]
+        records.resume(work, last, share / regimes)
+        fill_transition(
+            tables, seconds, site["motion_noise"] * site["calm"] ** regime, matrix, noise
+        )
+        for p in range(first, work.control[0]["pieces"]):
+            piece = work.pieces[p]
+            piece["log_weight"] += math.log(1.0 - switch if piece["regime"] == regime else switch)
+            piece["regime"] = regime
+            predict(work.priors[p], matrix, noise, work.links[p], work.scratch)
 
 
 @kernel
@@ -138,7 +160,8 @@ def backward(seen: Hindsight, tables: Tables, pool: Floats, starts: Ints, result
         astray = status == monitor.DIVERGED or (astray and notes[note.ALARM] > 0.0)
         if step < len(results):
             weights, gaussians = smoothed_modes(seen, record, step)
-            _report(tables, weights, gaussians, notes, results[step])
+            records.collapse(weights, gaussians, tables.moments)
+            _report(tables, notes, results[step])
             ambiguous = monitor.is_ambiguous(weights, gaussians, axes, scratch)
             if astray:
                 results[step, STATUS] = monitor.DIVERGED
@@ -151,17 +174,16 @@ def backward(seen: Hindsight, tables: Tables, pool: Floats, starts: Ints, result
 
 
 @kernel
-def _report(
-    tables: Tables, weights: Floats, gaussians: Floats, notes: Floats, result: Floats
-) -> None:
+def _report(tables: Tables, notes: Floats, result: Floats) -> None:
     axes, moments = tables.site[0]["dimensions"], tables.moments
-    records.collapse(weights, gaussians, moments)
     result[STATUS], result[INNOVATION] = notes[note.STATUS], notes[note.INNOVATION]
     result[EFFECTIVE_SHARE] = notes[note.EFFECTIVE_SHARE]
     result[DISAGREEMENT] = notes[note.DISAGREEMENT]
     mean, out = moments[-1], result[ESTIMATE:]
     for a in range(axes):
         mean[a] = min(max(mean[a], tables.bounds[0, a]), tables.bounds[1, a])
+        for b in range(axes):
+            moments[a, b] += notes[note.HIDDEN + a * axes + b]
     out[0], out[1], out[2], out[3] = mean[0], mean[1], mean[axes], mean[axes + 1]
     out[4], out[5], out[6] = moments[0, 0], moments[0, 1], moments[1, 1]
     if axes == 3:

@@ -1,15 +1,21 @@
 """From a step's readings to the rows of the measurement model, and their values at particles."""
 
 import math
+from typing import Any
 
 from dbs_core._arrays import Floats
 from dbs_core._extrinsic.particles import add_scaled
 from dbs_core._extrinsic.workspace import Work
 from dbs_core._jit import kernel
 from dbs_core.tracking._laws import gradient, misses
-from dbs_core.tracking._notes import GAINS, SLOTS
-from dbs_core.tracking._tables import NO_SLOT, OWN_KEYS, POSITION, RANGE, SCALE_KEY, Tables
+from dbs_core.tracking._notes import GAINS, REPORTS, SLOTS, USUAL_REPORT
+from dbs_core.tracking._tables import NO_SLOT, OWN_KEYS, POSITION, RANGE, RSSI, SCALE_KEYS, Tables
 from dbs_core.tracking.interface import READING_WIDTH
+
+# A scale error is hard to tell from distance, so it gets a state only once the ranges have proved
+# twice as noisy as they should be.
+_MISFIT = math.log(4.0)
+_REPORT_MEMORY = 1000.0  # In measured values.
 
 
 @kernel
@@ -40,14 +46,24 @@ def assign_slots(tables: Tables, rows: int, notes: Floats, index: int) -> int:
         for row in tables.heard[:rows]:
             if slot["key"] == OWN_KEYS + 3 * row["sensor"] + row["axis"]:
                 slot["heard"] = index
+    misfit = len(notes) > 0 and notes[GAINS + RANGE] > _MISFIT
+    misfit = misfit or _find(tables, SCALE_KEYS + RANGE, slots) != NO_SLOT
     for row in tables.heard[:rows]:
         kind, key = tables.sensors[row["sensor"]]["kind"], OWN_KEYS + 3 * row["sensor"]
         row["shared"], slots = _state_of(tables, kind, slots, index)
         row["scale"] = NO_SLOT
-        if kind == RANGE:
-            row["scale"], slots = _state_of(tables, SCALE_KEY, slots, index)
+        if kind == RSSI or (kind == RANGE and misfit):
+            row["scale"], slots = _state_of(tables, SCALE_KEYS + kind, slots, index)
         row["own"], slots = _state_of(tables, key + row["axis"], slots, index)
     return slots
+
+
+@kernel
+def _find(tables: Tables, key: int, slots: int) -> int:
+    for s in range(slots):
+        if tables.slots[s]["key"] == key:
+            return s
+    return NO_SLOT
 
 
 @kernel
@@ -56,11 +72,12 @@ def _state_of(tables: Tables, key: int, slots: int, index: int) -> tuple[int, in
     site = tables.site[0]
     if tables.drifts[key, 0] == 0.0:
         return NO_SLOT, slots
+    found = _find(tables, key, slots)
+    if found != NO_SLOT:
+        return 2 * site["dimensions"] + found, slots
     taken, stalest, oldest = 0, NO_SLOT, float(index)
     for s in range(slots):
         slot = tables.slots[s]
-        if slot["key"] == key:
-            return 2 * site["dimensions"] + s, slots
         taken += slot["key"] >= OWN_KEYS
         if slot["key"] >= OWN_KEYS and slot["heard"] < oldest:
             stalest, oldest = s, slot["heard"]
@@ -82,9 +99,14 @@ def describe_errors(work: Work, tables: Tables, rows: int, notes: Floats) -> Non
         sensor = tables.sensors[heard["sensor"]]
         limit = 2.0 * math.log(sensor["adaptation"])
         gain = min(max(notes[GAINS + sensor["kind"]], -limit), limit)
+        heard["drift"] = 1.0
+        if sensor["trust"] < 1.0:
+            _temper(heard, sensor, notes)
         row["variance"] = heard["noise"] ** 2 * math.exp(gain)
         if heard["own"] == NO_SLOT:
-            row["variance"] += tables.drifts[OWN_KEYS + 3 * heard["sensor"], 0]
+            row["variance"] += (
+                tables.drifts[OWN_KEYS + 3 * heard["sensor"], 0] * heard["drift"] ** 2
+            )
         row["outliers"], row["blocked"] = sensor["outliers"], sensor["blocked"]
         row["blocked_bias"] = sensor["blocked_bias"]
         before = tables.heard[max(i - 1, 0)]
@@ -92,6 +114,19 @@ def describe_errors(work: Work, tables: Tables, rows: int, notes: Floats) -> Non
             leader = i
         row["joint"] = 0
         work.rows[leader]["joint"] += 1
+
+
+@kernel
+def _temper(heard: Any, sensor: Any, notes: Floats) -> None:
+    """Believe only in part a reported noise above the track's usual, in logs.
+
+    A receiver that usually reports less than the sensor's noise also drifts that much less.
+    """
+    reported = math.log(heard["noise"] / sensor["noise"])
+    notes[REPORTS] = min(notes[REPORTS] + 1, _REPORT_MEMORY)
+    notes[USUAL_REPORT] += (reported - notes[USUAL_REPORT]) / notes[REPORTS]
+    heard["noise"] *= math.exp((sensor["trust"] - 1.0) * max(reported - notes[USUAL_REPORT], 0.0))
+    heard["drift"] = math.exp(min(notes[USUAL_REPORT], 0.0))
 
 
 @kernel
@@ -118,15 +153,23 @@ def evaluate(work: Work, tables: Tables, places: Floats) -> None:
             for a in range(axes):
                 slope[axes + a] = delay * rises[a]
             if heard["scale"] != NO_SLOT:
-                distance = (x - sensor["x"]) ** 2 + (y - sensor["y"]) ** 2 + (z - sensor["z"]) ** 2
-                slope[heard["scale"]] = math.sqrt(distance)
                 errors = work.points[heard["scale"], first : first + count]
-                for j in range(count):
-                    values[j] += errors[j] * (values[j] + heard["value"] - sensor["offset"])
+                level = sensor["offset"] + (sensor["power"] if sensor["kind"] == RSSI else 0.0)
+                slope[heard["scale"]] = _rescale(values, errors, heard["value"] - level)
             for state in (heard["own"], heard["shared"]):
                 if state != NO_SLOT:
-                    slope[state] = 1.0
-                    add_scaled(values, 1.0, work.points[state, first : first + count])
+                    slope[state] = heard["drift"]
+                    add_scaled(values, slope[state], work.points[state, first : first + count])
+
+
+@kernel
+def _rescale(values: Floats, errors: Floats, shift: float) -> float:
+    """Scale the part of each value that depends on distance, `values` + `shift`. Gives its mean."""
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j] + shift
+        values[j] += errors[j] * (values[j] + shift)
+    return total / len(values)
 
 
 @kernel

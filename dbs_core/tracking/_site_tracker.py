@@ -1,20 +1,23 @@
 """Trackers for the built-in sensors, compiled from end to end."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dbs_core._arrays import Floats
+from dbs_core._arrays import Floats, Ints
 from dbs_core._extrinsic.backward import hindsight
 from dbs_core._extrinsic.record import HEADER, blank_record
 from dbs_core._extrinsic.ring import Ring
-from dbs_core._extrinsic.workspace import Work, workspace
+from dbs_core._extrinsic.workspace import workspace
+from dbs_core._jit import entry_point
 from dbs_core.errors import NumericalError
 from dbs_core.settings import Settings
 from dbs_core.tracking import _notes as note
 from dbs_core.tracking._passes import FAILED, backward, forward
-from dbs_core.tracking._tables import Tables, tables
+from dbs_core.tracking._tables import tables
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
 
@@ -22,11 +25,9 @@ _FIRST_READINGS = 8
 
 
 class _Bench(NamedTuple):
-    """The scratch arguments of `forward` for one size of state."""
+    """`forward` with its scratch arguments for one size of state, and the record that it fills."""
 
-    work: Work
-    tables: Tables
-    places: Floats
+    forward: Callable[[Floats, Floats, int, int], int]
     record: Floats
 
 
@@ -37,7 +38,6 @@ class ExtrinsicSiteTrackers:
         self._settings, self._axes = settings, site.dimensions
         self.readings = np.zeros(_FIRST_READINGS * READING_WIDTH)
         self.tables = tables(site, step, self._axes * _FIRST_READINGS)
-        self.hindsight = hindsight(2 * self._axes + len(self.tables.slots))
         self.sensor_health = self.tables.health
         self._benches: dict[int, _Bench] = {}
 
@@ -58,8 +58,17 @@ class ExtrinsicSiteTrackers:
             work = workspace(size, self._axes, len(self.tables.heard), self._settings)
             places = np.zeros((3, int(np.diff(work.starts).max())))
             record = blank_record(work, note.SLOTS + 2 * size)
-            self._benches[size] = _Bench(work, self.tables, places, record)
+            scratch = work, self.tables, places, record
+            compiled = entry_point(forward, *scratch, record, self.readings, 0, 0)
+            self._benches[size] = _Bench(partial(compiled, *scratch), record)
         return self._benches[size]
+
+    @cached_property
+    def backward(self) -> Callable[[Floats, Ints, Floats], None]:
+        """`backward` with its scratch arguments."""
+        scratch = hindsight(2 * self._axes + len(self.tables.slots)), self.tables
+        examples = np.zeros(1), np.zeros(1, np.int64), np.zeros((1, 1))
+        return partial(entry_point(backward, *scratch, *examples), *scratch)
 
     def make_room(self, floats: int) -> None:
         """Allow for a step whose readings are this long."""
@@ -87,14 +96,14 @@ class SiteTracker(Ring):
         heard[:] = readings
         while True:
             bench = shared.bench(self._size)
-            length = forward(*bench, self.newest(), heard, self._seed, index)
+            length = bench.forward(self.newest(), heard, self._seed, index)
             if length >= 0:
                 break
             self._size = -length
         if length == FAILED:
             raise NumericalError("the readings of a step gave no finite estimate")
         self.append(bench.record, length)
-        result: list[float] = bench.tables.result.tolist()
+        result: list[float] = shared.tables.result.tolist()
         return result
 
     def smooth(self, count: int) -> list[list[float]]:
@@ -102,7 +111,7 @@ class SiteTracker(Ring):
         shared = self._shared
         results = np.empty((self._check(count), len(shared.tables.result)))
         if count:
-            backward(shared.hindsight, shared.tables, self.pool, self.starts(), results)
+            shared.backward(self.pool, self.starts(), results)
         rows: list[list[float]] = results.tolist()
         return rows
 

@@ -61,7 +61,9 @@ def cold_prior(tables: Tables, rows: int, radius: float, searches: float, prior:
                 weight = 1.0 / max(spread, 0.5 * radius) ** 2
                 centre, total = centre + weight * guess, total + weight
             if tables.sensors[tables.heard[i]["sensor"]]["kind"] == POSITION:
-                speed = max(speed, 0.1 * _FIX_REACH * tables.sensors[tables.heard[i]["sensor"]]["noise"])
+                speed = max(
+                    speed, 0.1 * _FIX_REACH * tables.sensors[tables.heard[i]["sensor"]]["noise"]
+                )
         low, high = tables.bounds[0, axis], tables.bounds[1, axis]
         centre, deviation = centre / total if total > 0.0 else site["height"], radius
         if high - low < 2.0 * radius:

@@ -1,5 +1,6 @@
 """A site as arrays for the kernels, with the scratch memory that describes one step."""
 
+from dataclasses import astuple
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -12,14 +13,16 @@ from dbs_core.tracking.site import Kind, Sensor, Site
 KINDS = get_args(Kind)
 RANGE, RSSI, BEARING, TDOA, POSITION = range(len(KINDS))
 
-# Every drift has a key: one for each kind, one for the range scale, then three for each sensor.
-SCALE_KEY = len(KINDS)
-OWN_KEYS = SCALE_KEY + 1
+# Every drift has a key: an offset for each kind, a scale for ranges and for path loss, then three
+# offsets for each sensor.
+SCALE_KEYS = len(KINDS)
+OWN_KEYS = SCALE_KEYS + 2
 NO_SLOT = -1
 _SCALE_TIME = 3600.0
+_SHARED_SLOWER = 10.0
 
-_NUMBERS = ("noise", "offset", "scale", "power", "exponent", "adaptation")
-_ERRORS = ("outliers", "blocked", "blocked_bias")
+_NUMBERS = ("noise", "offset", "scale", "power", "exponent", "adaptation", "trust")
+_ERRORS = ("outliers", "blocked", "blocked_bias", "hidden_bias", "shared_hidden_bias")
 _SENSOR = np.dtype(
     [
         ("kind", "i8"),
@@ -32,7 +35,8 @@ _SITE = np.dtype(
     [
         ("dimensions", "i8"),
         ("drift_states", "i8"),
-        *((name, "f8") for name in ("height", "step", "motion_noise", "damping_time", "extent")),
+        *((name, "f8") for name in ("height", "step", "extent")),
+        *((name, "f8") for name in ("motion_noise", "damping_time", "calm", "switch_time")),
     ]
 )
 _HEARD = np.dtype(
@@ -42,6 +46,7 @@ _HEARD = np.dtype(
         ("delay", "f8"),
         ("value", "f8"),
         ("noise", "f8"),
+        ("drift", "f8"),  # the factor on its drifts
         ("own", "i8"),  # the states that hold its drifts, or NO_SLOT
         ("shared", "i8"),
         ("scale", "i8"),
@@ -62,6 +67,7 @@ class Tables(NamedTuple):
     heard: Records  # one row for each measured value of the step
     slots: Records
     moments: Floats  # (2 dimensions + 1, 2 dimensions)
+    geometry: Floats  # (3, 3, 4)
     result: Floats
 
 
@@ -71,8 +77,7 @@ def tables(site: Site, step: float, rows: int) -> Tables:
     bounds = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
     for row, corner in zip(bounds, site.bounds or (), strict=False):
         row[: len(corner)] = corner
-    motion = site.motion
-    about = (site.height, step, motion.noise, motion.damping_time, _extent(site))
+    about = (site.height, step, _extent(site), *astuple(site.motion))
     grids = [s.signal_map.values.ravel() for s in site.sensors if s.signal_map is not None]
     return Tables(
         site=np.array([(dimensions, site.drift_states, *about)], _SITE),
@@ -84,6 +89,7 @@ def tables(site: Site, step: float, rows: int) -> Tables:
         heard=np.zeros(rows, _HEARD),
         slots=np.zeros(site.drift_states + OWN_KEYS, _SLOT),
         moments=np.zeros((2 * dimensions + 1, 2 * dimensions)),
+        geometry=np.zeros((3, 3, 4)),
         result=np.zeros(ESTIMATE + (7 if dimensions == 2 else 12)),
     )
 
@@ -107,9 +113,9 @@ def _drift_table(sensors: tuple[Sensor, ...]) -> Floats:
         drifts[OWN_KEYS + 3 * index :][:3] = sensor.drift**2, sensor.drift_time
         kind = KINDS.index(sensor.kind)
         if kind != POSITION and sensor.shared_drift**2 > drifts[kind, 0]:
-            drifts[kind] = sensor.shared_drift**2, sensor.drift_time
-        if kind == RANGE and sensor.scale_error**2 > drifts[SCALE_KEY, 0]:
-            drifts[SCALE_KEY] = sensor.scale_error**2, _SCALE_TIME
+            drifts[kind] = sensor.shared_drift**2, _SHARED_SLOWER * sensor.drift_time
+        if kind in (RANGE, RSSI) and sensor.scale_error**2 > drifts[SCALE_KEYS + kind, 0]:
+            drifts[SCALE_KEYS + kind] = sensor.scale_error**2, _SCALE_TIME
     return drifts
 
 

@@ -36,11 +36,14 @@ class Sensor:
     ======== ==========================================================
 
     The drift is a state of each track, with deviation `drift` and correlation time `drift_time`.
-    `shared_drift` is the deviation of one more such state, common to all sensors of the kind, such
-    as the tag's antenna delay or transmit power. `scale_error` is that of a lasting error in the
-    scale of all ranges. The error has deviation `noise`, which a track may learn to be up to
+    `shared_drift` is the deviation of one more state, ten times slower and common to the kind, such
+    as the tag's transmit power. `scale_error` is that of a lasting relative error in all ranges or
+    in all path losses. The error has deviation `noise`, which a track may learn to be up to
     `adaptation` times larger or smaller. A share `outliers` of the readings is heavy-tailed, and a
     share `blocked` is biased by about `blocked_bias`, as on a path with no line of sight.
+    Where a reading reports more noise than usual, the factor is raised to the power `trust`.
+    `hidden_bias` and `shared_hidden_bias` are the deviations of biases that no state follows: they
+    widen the covariance through the sensors' geometry, and leave the estimate alone.
     """
 
     kind: Kind
@@ -57,6 +60,9 @@ class Sensor:
     shared_drift: float = 0.0
     scale_error: float = 0.0
     adaptation: float = 1.0
+    trust: float = 1.0
+    hidden_bias: float = 0.0
+    shared_hidden_bias: float = 0.0
     outliers: float = 0.05
     blocked: float = 0.0
     blocked_bias: float = 0.0
@@ -68,11 +74,18 @@ class Sensor:
 
 
 _TYPICAL: dict[Kind, dict[str, Any]] = {
-    "range": {"noise": 0.1, "drift": 0.05, "blocked": 0.02, "blocked_bias": 0.5},
-    "rssi": {"noise": 5.0, "drift": 4.0, "shared_drift": 8.0},
-    "bearing": {"noise": 0.05, "drift": 0.02},
-    "tdoa": {"noise": 0.15, "drift": 0.07},
-    "position": {"noise": 3.0, "drift": 2.0},
+    "range": {
+        **{"noise": 0.1, "adaptation": 10.0, "drift": 0.03, "drift_time": 300.0},
+        **{"scale_error": 0.05, "hidden_bias": 0.03, "shared_hidden_bias": 0.12},
+        **{"blocked": 0.02, "blocked_bias": 0.5},
+    },
+    "rssi": {
+        **{"noise": 5.0, "drift": 3.0, "shared_drift": 8.0},
+        **{"scale_error": 0.25, "hidden_bias": 2.0},
+    },
+    "bearing": {"noise": 0.05, "adaptation": 10.0, "drift": 0.01, "drift_time": 300.0},
+    "tdoa": {"noise": 0.15, "adaptation": 10.0, "drift": 0.04, "drift_time": 300.0},
+    "position": {"noise": 0.3, "adaptation": 10.0},
 }
 
 
@@ -81,10 +94,14 @@ class Motion:
     """Velocity as a random walk that gains `noise` m/s of deviation in one second.
 
     With a finite `damping_time`, velocity also decays towards rest in about that many seconds.
+    With `calm` below 1, a tag switches every `switch_time` seconds or so between manoeuvres, which
+    have the whole noise, and steady spells, which have that share of it.
     """
 
-    noise: float = 0.7
+    noise: float = 0.5
     damping_time: float = float("inf")
+    calm: float = 1.0
+    switch_time: float = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,10 @@ __all__ = ["ModelTrackers", "SiteTrackers"]
 
 def SiteTrackers(site: Site, settings: Settings, step: float) -> TrackerFactory:
     """The factory for a site whose steps are `step` seconds apart."""
+    if settings.exchange == "paper":
+        from dbs_core.tracking.paper_tracker import PaperSiteTrackers
+
+        return PaperSiteTrackers(site, settings, step)
     from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers
 
     return ExtrinsicSiteTrackers(site, settings, step)

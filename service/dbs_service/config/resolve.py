@@ -29,11 +29,18 @@ class _Profile:
     motion: Motion
 
 
-_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion(noise=0.7))
+_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion())
 _RADIO = _Profile(Timing(0.5, 10.0, 2.0), Motion(noise=0.4, damping_time=5.0))
-_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.0))
+_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.2, calm=0.05, switch_time=20.0))
 _OWN_MODEL = _Profile(Timing(1.0, 10.0, 5.0), Motion())
-_GNSS: dict[str, Any] = {"noise": 3.0, "drift": 2.0}
+_GNSS: dict[str, Any] = {
+    "noise": 3.0,
+    "adaptation": 1.0,
+    "drift": 2.0,
+    "trust": 0.25,
+    "outliers": 0.2,
+}
+_MARGIN, _LEAST_MARGIN = 0.2, 3.0  # Of the receivers' span, and in metres.
 
 
 def _profile(config: Config) -> _Profile:
@@ -60,12 +67,13 @@ def settings(config: Config) -> Settings:
 
 def site(config: Config) -> Site:
     """The site, with its sensors in the order of the config."""
+    sensors = tuple(_sensor(config, section) for section in config.sensors.values())
     return Site(
-        sensors=tuple(_sensor(config, section) for section in config.sensors.values()),
+        sensors=sensors,
         motion=_motion(config),
         dimensions=config.site.dimensions,
         height=config.site.height,
-        bounds=config.site.bounds,
+        bounds=config.site.bounds or _coverage(sensors),
         drift_states=config.smoother.drift_states,
     )
 
@@ -77,7 +85,21 @@ def _motion(config: Config) -> Motion:
         damping_time = math.inf
     elif given.model == "damped" and math.isinf(damping_time):
         damping_time = _RADIO.motion.damping_time
-    return Motion(noise=given.noise or usual.noise, damping_time=damping_time)
+    return Motion(
+        noise=given.noise or usual.noise,
+        damping_time=damping_time,
+        calm=given.calm or usual.calm,
+        switch_time=given.switch_time or usual.switch_time,
+    )
+
+
+def _coverage(sensors: tuple[Sensor, ...]) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
+    """Bounds around a site of receivers alone, to whom a loud tag far away looks like a near one."""
+    if len(sensors) < 3 or any(sensor.kind != "rssi" for sensor in sensors):
+        return None
+    places = np.array([sensor.position[:2] for sensor in sensors])
+    margin = max(_LEAST_MARGIN, _MARGIN * float(np.ptp(places, axis=0).max()))
+    return tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin)
 
 
 def _sensor(config: Config, section: SensorSection) -> Sensor:

@@ -43,6 +43,8 @@ class MotionSection(Section, frozen=True):
     model: Literal["constant_velocity", "damped"] | None = None
     noise: Positive | None = None
     damping_time: Positive | None = None
+    calm: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
+    switch_time: Positive | None = None
 
 
 class SignalMapSection(Section, frozen=True):
@@ -66,6 +68,9 @@ class SensorLaw(Section, frozen=True):
     shared_drift: NonNegative | None = None
     scale_error: Share | None = None
     adaptation: Annotated[float, msgspec.Meta(ge=1)] | None = None
+    trust: Annotated[float, msgspec.Meta(ge=0, le=1)] | None = None
+    hidden_bias: NonNegative | None = None
+    shared_hidden_bias: NonNegative | None = None
     outliers: Share | None = None
     blocked: Share | None = None
     blocked_bias: float | None = None
