@@ -1,0 +1,27 @@
+"""`dbsmooth worker`."""
+
+from typing import Annotated
+
+from dbs_service.cli._cluster import HttpOption, MqttOption, NatsOption
+from dbs_service.cli._common import ConfigArgument, option
+
+
+def worker(
+    config_path: ConfigArgument,
+    nats: NatsOption = None,
+    mqtt: MqttOption = None,
+    http: HttpOption = None,
+    accept_changes: Annotated[
+        bool,
+        option(
+            "--accept-changes",
+            help="If the cluster runs another config, make this one its config. Workers with the "
+            "old one stop.",
+        ),
+    ] = False,
+) -> None:
+    """Run a share of a cluster's tracks: readings from NATS JetStream, tracks out over MQTT."""
+    from dbs_service.cluster.worker import Worker
+    from dbs_service.config.load import load_config
+
+    Worker(load_config(config_path), nats, mqtt, http, accept_changes).launch()

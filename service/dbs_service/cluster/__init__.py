@@ -1,0 +1,1 @@
+"""Many workers on NATS JetStream. docs/cluster.md tells how the parts fit."""
