@@ -15,7 +15,7 @@ def double(x):
     return 2 * x
 
 double(1.0)
-print("cached" if double.stats.cache_hits else "compiled")
+print("cached" if double.whole.stats.cache_hits else "compiled")
 """
 
 
