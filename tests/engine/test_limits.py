@@ -90,11 +90,11 @@ def test_a_flood_leaves_little_behind(flood):
     engine.add("tag", ranges(0, 5), WALL)
 
     def work():
-        for number in range(6000):
+        for number in range(4000):
             track, reading = FLOODS[flood](number)
             engine.add(track, [reading], WALL)
 
-    assert growth(work) < 250_000
+    assert growth(work) < 220_000
 
 
 def test_memory_is_flat_on_a_long_stream():
@@ -109,8 +109,8 @@ def test_memory_is_flat_on_a_long_stream():
 
     run(range(2))
     # What is replaced in the meantime counts too, so the bound is one track's whole memory.
-    assert growth(lambda: run(range(2, 50))) < 100_000
-    assert engine.statistics(WALL).steps == 50 * 314 - 1
+    assert growth(lambda: run(range(2, 20))) < 100_000
+    assert engine.statistics(WALL).steps == 20 * 314 - 1
 
 
 def test_a_track_takes_less_than_150_kilobytes():

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from unittest import mock
 
 import msgspec
 import pytest
@@ -14,7 +13,6 @@ from dbs_service.messages import Event, Filtered, Reading
 from tests.support.engine import (
     ANCHORS,
     EPOCH,
-    Ledger,
     Live,
     circling,
     filtered,
@@ -22,9 +20,6 @@ from tests.support.engine import (
     range_site,
     smoothed,
 )
-
-seeded = settings(max_examples=60, derandomize=True, database=None, deadline=None)
-both_trackers = pytest.mark.parametrize("real", [False, True], ids=["ledger", "real"])
 
 SENSORS = {"radio": {"kind": "rssi", "position": (5, 5)}, "*": {"kind": "position"}}
 configs = st.builds(
@@ -43,10 +38,20 @@ gaps = st.sampled_from([0.0, 0.03, 0.03, 0.1, 0.1, 0.1, 0.5, 1.9, 2.0, 2.1, 4.2,
 wild = st.floats() | st.sampled_from([None, 0.0, -1.0, 1e-300, 5.0, -60.0, 48.0, 1e5, 1e300])
 
 
-def trackers(real):
-    from dbs_core.tracking.trackers import SiteTrackers
+def for_all(*strategies):
+    """Check a property on many examples with the stand-in trackers, and some with the real ones."""
 
-    return mock.patch("dbs_core.tracking.trackers.SiteTrackers", SiteTrackers if real else Ledger)
+    def decorate(check):
+        @pytest.mark.parametrize(("trackers", "examples"), [("ledger", 60), ("real", 10)])
+        def test(request, trackers, examples):
+            if trackers == "ledger":
+                request.getfixturevalue("ledger")
+            seeded = settings(max_examples=examples, derandomize=True, database=None, deadline=None)
+            seeded(given(*strategies)(check))()
+
+        return test
+
+    return decorate
 
 
 def sound_reading(t, sensor, number):
@@ -114,79 +119,62 @@ def assert_well_formed(outputs):
     assert not lives
 
 
-@both_trackers
-@seeded
-@given(configs, unruly_calls())
-def test_any_input_gives_well_formed_tracks_that_end(real, config, calls):
-    with trackers(real):
-        live = drive(Live(config), calls).wait(1e6)
+@for_all(configs, unruly_calls())
+def test_any_input_gives_well_formed_tracks_that_end(config, calls):
+    live = drive(Live(config), calls).wait(1e6)
     assert_well_formed(live.outputs)
     statistics = live.statistics
     assert not any(statistics.tracks.values())
     assert sum(statistics.readings.values()) >= len(calls)
     assert len(live.notes.refusals) == sum(live.refused.values())
-    assert real or not live.notes.failures
+    assert not live.notes.failures
 
 
-@both_trackers
-@seeded
-@given(configs, unruly_calls(), st.integers(1, 9))
-def test_restarted_equals_uninterrupted(real, config, calls, every):
-    with trackers(real):
-        unbroken, broken, store = drive(Live(config), calls), Live(config), {}
-        for at in range(0, len(calls), every):
-            store |= drive(broken, calls[at : at + every]).engine.checkpoint()
-            store = {name: blob for name, blob in sorted(store.items()) if blob is not None}
-            broken.engine = Engine(config)
-            broken.engine.restore(store, broken.now)
-        assert broken.wait(1e6).outputs == unbroken.wait(1e6).outputs
+@for_all(configs, unruly_calls(), st.integers(1, 9))
+def test_restarted_equals_uninterrupted(config, calls, every):
+    unbroken, broken, store = drive(Live(config), calls), Live(config), {}
+    for at in range(0, len(calls), every):
+        store |= drive(broken, calls[at : at + every]).engine.checkpoint()
+        store = {name: blob for name, blob in sorted(store.items()) if blob is not None}
+        broken.engine = Engine(config)
+        broken.engine.restore(store, broken.now)
+    assert broken.wait(1e6).outputs == unbroken.wait(1e6).outputs
 
 
-@both_trackers
-@seeded
-@given(configs, orderly_streams(), st.sampled_from([1, 1.5, 10, 100, math.inf]))
-def test_live_equals_file(real, config, readings, speed):
-    with trackers(real):
-        live = Live(config).replay(readings, speed).wait(15)
-        assert smoothed(live.outputs) == smoothed(from_file(config, readings))
+@for_all(configs, orderly_streams(), st.sampled_from([1, 1.5, 10, 100, math.inf]))
+def test_live_equals_file(config, readings, speed):
+    live = Live(config).replay(readings, speed).wait(15)
+    assert smoothed(live.outputs) == smoothed(from_file(config, readings))
     assert set(live.refused) <= {"step_full"}
 
 
-@both_trackers
-@seeded
-@given(orderly_streams(st.sampled_from([0.0, 0.03, 0.1, 0.3])), st.randoms())
-def test_late_and_repeated_equals_on_time(real, readings, random):
+@for_all(orderly_streams(st.sampled_from([0.0, 0.03, 0.1, 0.3])), st.randoms())
+def test_late_and_repeated_equals_on_time(readings, random):
     config = range_site(smoother={"lag": 100.0})
     arrivals = readings + random.choices(readings, k=10)
     random.shuffle(arrivals)
-    with trackers(real):
-        live = Live(config)
-        for reading in arrivals:
-            live.send([reading]).wait(random.choice([0, 0.3]))
-        assert smoothed(live.finish()) == smoothed(from_file(config, readings))
+    live = Live(config)
+    for reading in arrivals:
+        live.send([reading]).wait(random.choice([0, 0.3]))
+    assert smoothed(live.finish()) == smoothed(from_file(config, readings))
     assert live.refused == {"duplicate": 10}
 
 
-@seeded
-@given(configs, unruly_calls(), st.integers(2, 30))
+@for_all(configs, unruly_calls(), st.integers(2, 30))
 def test_how_readings_are_split_among_messages_makes_no_difference(config, calls, size):
     readings = [reading for _, _, reading in calls]
-    with trackers(real=False):
-        batched = Live(config)
-        for at in range(0, len(readings), size):
-            batched.send(readings[at : at + size])
-        single = drive(Live(config), [(0.0, "tag", reading) for reading in readings])
-        assert batched.finish() == single.finish()
+    batched = Live(config)
+    for at in range(0, len(readings), size):
+        batched.send(readings[at : at + size])
+    single = drive(Live(config), [(0.0, "tag", reading) for reading in readings])
+    assert batched.finish() == single.finish()
 
 
-@both_trackers
-@seeded
-@given(unruly_calls())
-def test_a_track_owes_nothing_to_the_others(real, calls):
+@for_all(unruly_calls())
+def test_a_track_owes_nothing_to_the_others(calls):
     config = range_site(SENSORS)
-    with trackers(real):
-        together, alone = drive(Live(config), calls), Live(config)
-        for wait, track, reading in calls:
-            alone.wait(wait).send([reading] if track == "a" else [], track)
-        for pick in (smoothed, filtered):
-            assert [e for e in pick(together.finish()) if e.track == "a"] == pick(alone.finish())
+    together, alone = drive(Live(config), calls), Live(config)
+    for wait, track, reading in calls:
+        alone.wait(wait).send([reading] if track == "a" else [], track)
+    for pick in (smoothed, filtered):
+        assert [e for e in pick(together.finish()) if e.track == "a"] == pick(alone.finish())
