@@ -29,7 +29,7 @@ async def flatness(options: argparse.Namespace) -> None:
 
 
 async def overload(options: argparse.Namespace) -> None:
-    """Offer ten times what the service has just shown it can take, and account for every message."""
+    """Offer ten times what the service has just taken, and account for every message."""
     for qos in (0, 1):
         async with rig(ARRAYS) as live:
             await _overload(live, qos, options.seconds)

@@ -87,7 +87,7 @@ async def start(options: argparse.Namespace) -> Rows:
 
 
 async def ceilings(options: argparse.Namespace) -> Rows:
-    """The service's traffic with no work: for each message in, one out at QoS 0 and one at QoS 1."""
+    """The service's traffic with no work: for each message in, one out at each QoS."""
     count = round(options.seconds * 1000)
     messages = next(traffic.rounds(count))
     for name, relay in (
@@ -127,7 +127,8 @@ async def _adapter(broker: Broker, count: int) -> None:
                 await link.send(answers)
                 answers = []
             if not count:
-                return await link.flush()
+                break
+        await link.flush()
 
 
 async def _aiomqtt(broker: Broker, count: int) -> None:

@@ -73,7 +73,8 @@ class Rig:
             before, done = done, await self.metric("dbs_readings_total", outcome="accepted")
             since = time.monotonic() if done > before else since
             assert time.monotonic() - since < 60, f"readings are missing:\n{self.service.log}"
-            await asyncio.sleep(0.1 * (done < self.readings_sent))
+            # A scrape costs both sides, so look seldom while much is left.
+            await asyncio.sleep(min((self.readings_sent - done) / 300_000, 1.0))
         while await self.metric("dbs_queue_depth", queue="output") > 1000:  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 
@@ -94,7 +95,8 @@ class Rig:
                 await asyncio.sleep(moment - time.perf_counter())
                 moment = min(moment, time.perf_counter())
                 self.sender.publish(share := messages[part::slices])
-                due.update({(message.topic, t): moment for message in share})
+                if step:  # The step before the first was closed by its timer.
+                    due.update({(message.topic, t): moment for message in share})
         await asyncio.sleep(traffic.STEP)
         await self.settle()
         heard, self._heard = self._heard, None

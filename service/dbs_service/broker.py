@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import sysconfig
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -18,6 +20,7 @@ from dbs_service.folders import lock_folder
 # input closes. The system closes that for us, however we die.
 _TETHER = 'exec 3<&0; (read _ <&3; kill $$) >/dev/null 2>&1 & exec "$@" </dev/null 3<&-'
 _PATIENCE = 60.0
+_JAMMED = re.compile(rb"\[ERR\] JetStream (failed to store .*(space left|quota)|out of .*DISABLED)")
 # NATS sends an unacknowledged message again only after this long, even to a client that has come
 # back. It must be over by then, or that message would come behind newer ones.
 _ACK_WAIT = 1
@@ -71,6 +74,19 @@ class EmbeddedBroker:
     def running(self) -> bool:
         """Whether the server's process is alive."""
         return self._process is not None and self._process.poll() is None
+
+    @property
+    def jammed(self) -> bool:
+        """Whether it has met a full disk. It then stores nothing more until it is started again."""
+        with suppress(OSError), (self._folder / "nats.log").open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 8192, 0))
+            return _JAMMED.search(log.read()) is not None
+        return False
+
+    @property
+    def has_room(self) -> bool:
+        """Whether its disk is no longer full."""
+        return shutil.disk_usage(self._folder).free > 4 * 2**20
 
     def start(self) -> Self:
         """Start the server and wait until it listens. Started again, it takes the same port."""

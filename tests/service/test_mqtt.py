@@ -127,6 +127,37 @@ async def test_a_server_that_is_no_broker_is_named():
                 pass
 
 
+async def test_a_log_in_that_is_given_up_leaves_no_traceback(caplog):
+    heard, writers = asyncio.Event(), []
+
+    async def stay_silent(reader, writer):
+        writers.append(writer)
+        await reader.read(1)
+        heard.set()
+
+    async with await asyncio.start_server(stay_silent, "127.0.0.1", 0) as server:
+        broker = Broker(Address(*server.sockets[0].getsockname()))
+        attempt = asyncio.create_task(connect(broker).__aenter__())
+        await heard.wait()
+        await asyncio.sleep(0.1)
+        attempt.cancel()
+        await asyncio.wait([attempt])
+        await asyncio.sleep(0.1)
+        writers[0].close()
+    assert not caplog.records
+
+
+def test_the_embedded_broker_is_seen_to_be_jammed_until_it_starts_again(embedded, tmp_path):
+    assert not embedded.jammed
+    with (tmp_path / "embedded" / "nats.log").open("a") as log:
+        log.write(
+            "[7] 2026/01/01 00:00:00.0 [ERR] JetStream failed to store a msg on stream "
+            "'$G > $MQTT_msgs': write 6.blk: no space left on device\n"
+        )
+    assert embedded.jammed
+    assert not embedded.start().jammed
+
+
 async def test_it_waits_for_a_broker_and_reconnects(any_broker):
     any_broker.stop()
     errors, links = [], []

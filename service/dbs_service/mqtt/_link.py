@@ -41,6 +41,10 @@ class BrokerError(UserError):
     """The broker cannot be reached, has refused us, or has gone."""
 
 
+class _Refused(BrokerError):
+    """The broker has answered our log-in with a no."""
+
+
 class Link(asyncio.Protocol):
     """A connection. Once it is lost it stays lost, and whatever is written to it goes nowhere."""
 
@@ -149,7 +153,7 @@ class Link(asyncio.Protocol):
             await asyncio.wait((answer,), timeout=0.1)  # A refusal comes just before the loss.
             return (answer if answer.done() else loss).result()
         except MqttConnectError as error:
-            raise BrokerError(
+            raise _Refused(
                 f"{self._broker} refused us ({error}); "
                 "check mqtt.username and DBSMOOTH_MQTT_PASSWORD or mqtt.password_file"
             ) from None
@@ -170,8 +174,18 @@ class Link(asyncio.Protocol):
             self._transport.write(data)
 
     def _attach(self, client: aiomqtt.Client) -> None:
+        """The one place that reaches inside aiomqtt and its paho client."""
         self._client = client
-        cast(Any, client)._client._create_socket = lambda: self._session_far_end
+        inside = cast(Any, client)
+        inside._client._create_socket = lambda: self._session_far_end
+        # It leaves its verdict on a lost connection in a future, which asyncio would report.
+        inside._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+        def on_disconnect(*arguments: object) -> None:
+            with suppress(asyncio.CancelledError):  # It trips over a log-in that was given up.
+                inside._on_disconnect(*arguments)
+
+        inside._client.on_disconnect = on_disconnect
 
     def _from_session(self) -> None:
         try:
@@ -284,8 +298,6 @@ async def connect(
         timeout=_TIMEOUT,
         logger=_SILENT,
     )
-    # aiomqtt leaves its verdict on a lost connection in a future, which asyncio would report.
-    cast(Any, client)._disconnected.add_done_callback(lambda f: f.cancelled() or f.exception())
     link._attach(client)
     try:
         await _log_in(link, client, broker)
@@ -319,9 +331,9 @@ async def _open(broker: Broker, link: Link) -> asyncio.Transport:
 async def _log_in(link: Link, client: aiomqtt.Client, broker: Broker) -> None:
     try:
         await link._ask(client.__aenter__())
-    except BrokerError as error:
-        if "refused us" in str(error):
-            raise
+    except _Refused:
+        raise
+    except BrokerError:
         advice = "check mqtt.cert_file" if broker.tls else "if it wants TLS, write mqtts://"
         raise BrokerError(f"{broker} did not answer as an MQTT broker; {advice}") from None
 

@@ -27,6 +27,8 @@ from dbs_service.store import Arrival, Batch, Entry, Mark, Parcel, Store
 from dbs_service.web.live import LiveView
 
 _TICK_SECONDS = 0.05
+_COMMIT_GAP = 0.005  # To spare the disk, a trickle is written no more often than this.
+_WORTH_A_COMMIT = 10  # Half of what Mosquitto, by default, sends ahead of acknowledgements.
 _CHECKPOINT_SECONDS = (5.0, 60.0)
 _CHECKPOINT_REST = 100  # The wait after a checkpoint, as a multiple of the time that it took.
 _CHECKPOINT_BYTES = 32 * 2**20
@@ -109,7 +111,7 @@ class Pipeline:
         self.inbox.listen_to(link)
         self.outbox.send_through(link)
         if link:
-            link.on_progress = self.advance
+            link.on_progress = self._advance_for_link
             link.hand_over(partial(self._receive, link))
 
     def advance(self) -> None:
@@ -164,7 +166,14 @@ class Pipeline:
 
     def _receive(self, link: Link, messages: list[Message]) -> None:
         self.inbox.receive(link, messages)
-        self.advance()
+        self._advance_for_link()
+
+    def _advance_for_link(self) -> None:
+        """A fault here would only break the connection, and leave a batch half done."""
+        try:
+            self.advance()
+        except Exception as error:
+            self._workers.fail(error)
 
     def _start_new(self, taken: list[Waiting]) -> None:
         batch = Batch(self._number + 1, [])
@@ -229,7 +238,10 @@ class Pipeline:
 
     async def _commit(self) -> None:
         """All that comes during one write goes into the next."""
+        began = 0.0
         while await self._to_commit.wait():
+            while self._is_trickle() and time.perf_counter() < began + _COMMIT_GAP:  # noqa: ASYNC110
+                await asyncio.sleep(0.001)
             self._to_commit.clear()
             group, self._uncommitted = self._uncommitted, []
             began, batches = time.perf_counter(), [batch for batch, _ in group]
@@ -243,6 +255,10 @@ class Pipeline:
             for link, all_of_them in packet_ids.items():
                 self.inbox.acknowledge(link, all_of_them)
             self.advance()
+
+    def _is_trickle(self) -> bool:
+        waiting = (ids for _, job in self._uncommitted for ids in job.acknowledgements.values())
+        return sum(map(len, waiting)) < _WORTH_A_COMMIT
 
     async def _fetch(self) -> None:
         while await self._to_fetch.wait():

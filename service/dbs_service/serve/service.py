@@ -14,7 +14,7 @@ from dbs_service.broker import EmbeddedBroker
 from dbs_service.config import Config, resolve
 from dbs_service.endpoints import Broker, Settings, embedded_address, find_broker, named_url
 from dbs_service.errors import UserError
-from dbs_service.logs import log
+from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics, ShardMetrics
 from dbs_service.mqtt import Link
 from dbs_service.serve.inbox import Waiting
@@ -29,11 +29,13 @@ from dbs_service.store.adoption import adopt
 from dbs_service.web.live import LiveView
 from dbs_service.web.server import serve_http
 
-_DRAIN_SECONDS = 12.0
+_DRAIN_SECONDS = 10.0
 _SAVE_SECONDS = 4.0
 _CATCH_UP_SECONDS = 3.0
 _QUIET_SECONDS = 0.05
+_LINGER_SECONDS = 0.5
 _SCRAPE_SECONDS = 0.5
+_BROKER_DISK_FULL = "the embedded broker takes no readings, as its disk is full; free some space"
 _NO_STATE = (
     "no --state folder: a crash loses the tracks and the readings on their way, and nothing waits "
     "for a restart; add --state DIR to lose nothing"
@@ -52,7 +54,7 @@ class Service:
         self._writer = Writer(self._metrics)
         self._embedded: EmbeddedBroker | None = None
         self._measuring: asyncio.Future[list[ShardMetrics]] | None = None
-        self._stopping = False
+        self._stopping = self._broker_failed = False
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set, and then drain."""
@@ -69,6 +71,8 @@ class Service:
                         task.cancel()
             except* UserError as errors:
                 raise _first(errors) from None
+            if self._embedded:  # It ends with us, so let it hand the last output on.
+                await asyncio.sleep(_LINGER_SECONDS)
         log.info("stopped")
 
     def unready(self) -> str | None:
@@ -77,6 +81,8 @@ class Service:
             return "stopping"
         if not self._pipeline.recovered:
             return "loading the kernels and the tracks"
+        if self._broker_failed:
+            return "the embedded broker has failed"
         if not (hasattr(self, "_session") and self._session.online):
             return "not connected and subscribed to the broker"
         return None if self._metrics.writable else "the state cannot be written"
@@ -135,11 +141,19 @@ class Service:
         return self._embedded.broker
 
     async def _tend_broker(self) -> None:
-        while self._embedded:
+        """Start the embedded broker again if it has died, or a full disk has jammed it."""
+        warnings = Warnings()
+        while embedded := self._embedded:
             await asyncio.sleep(1.0)
-            if not self._embedded.running:
-                log.warning("the embedded broker has died; starting it again")
-                await asyncio.to_thread(self._embedded.start)
+            self._broker_failed = embedded.jammed or not embedded.running
+            if not self._broker_failed:
+                continue
+            if embedded.has_room:
+                log.warning("the embedded broker has failed; starting it again")
+                await asyncio.to_thread(embedded.start)
+                self._broker_failed = False
+            else:
+                warnings.warn("full", "", lambda: _BROKER_DISK_FULL)
 
     async def _prune(self, link: Link) -> None:
         """Drop the subscriptions that an earlier config left in the session."""

@@ -94,7 +94,7 @@ class Workers:
 
     def __init__(self, count: int, config: Config, lag: float | None) -> None:
         self._failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
-        self._workers = [_Worker(self._fail) for _ in range(count)]
+        self._workers = [_Worker(self.fail) for _ in range(count)]
         self._config, self._lag = config, lag
         done: Any = Done[StateEstimate] if config.model else Done[Estimate]
         self._read_done: Callable[[bytearray], Done[Any]] = msgspec.msgpack.Decoder(done).decode
@@ -127,8 +127,13 @@ class Workers:
         return min(self._due)
 
     async def watch(self) -> None:
-        """Raise the first failure of a worker."""
+        """Raise the first failure."""
         raise await self._failure
+
+    def fail(self, error: Exception) -> None:
+        """End `watch`, and so the service."""
+        if not self._failure.done():
+            self._failure.set_result(error)
 
     async def restore(self, tracks: Iterable[tuple[str, bytes]], now: float) -> None:
         """Hand out saved tracks, however many workers saved them."""
@@ -185,10 +190,6 @@ class Workers:
 
     def _index(self, track: str) -> int:
         return crc32(track.encode()) % len(self._workers)
-
-    def _fail(self, error: Exception) -> None:
-        if not self._failure.done():
-            self._failure.set_result(error)
 
 
 async def _connect(worker: _Worker) -> None:
