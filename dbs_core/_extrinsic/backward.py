@@ -1,7 +1,8 @@
-"""The backward pass: a Gaussian message for each mode, which reweighs the pieces that made it.
+"""The backward pass: each mode's smoothed Gaussian goes back along the edges that made it.
 
-The message is the mode's smoothed Gaussian divided by its filtered one, which is all that the
-later measurements say about it. Where a mode has one edge, the product is known without dividing.
+A link holds the past's share of the backward information filter's work, so one product takes all
+that the future says from a step to the one before. Where a mode has several edges, particles
+drawn from its smoothed Gaussian are shared among them, and that is how hindsight picks a history.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 
 from dbs_core._arrays import Floats
 from dbs_core._extrinsic.gaussian import mix, retrodict
+from dbs_core._extrinsic.particles import add_scaled, weighted_dot
 from dbs_core._extrinsic.record import (
     EDGE_GAUSSIAN,
     EDGE_LINK,
@@ -21,22 +23,14 @@ from dbs_core._extrinsic.record import (
     SIZE,
     unpack,
 )
-from dbs_core._extrinsic.workspace import MOST_MODES
+from dbs_core._extrinsic.workspace import MOST_EDGES, MOST_MODES
 from dbs_core._jit import kernel, viewing_kernel
-from dbs_core._linalg import (
-    add_product,
-    add_transposed_product,
-    cholesky,
-    copy,
-    fill,
-    log_determinant,
-    solve_lower,
-    solve_upper,
-)
+from dbs_core._linalg import add_product, cholesky, copy, log_determinant, solve_lower
 from dbs_core._views import view
 
 _NEGLIGIBLE = 1e-9
-_SCRATCH = 10
+_SCRATCH = 3
+_PARTICLES = 128
 
 
 class Hindsight(NamedTuple):
@@ -45,13 +39,22 @@ class Hindsight(NamedTuple):
     weights: Floats  # (2, MOST_MODES)
     gaussians: Floats  # (2, room)
     scratch: Floats  # (room,)
+    normals: Floats  # (D, n), with exactly zero mean and unit covariance
+    points: Floats  # (2, D, n)
+    shares: Floats  # (MOST_EDGES + 1, n)
 
 
 def hindsight(size: int) -> Hindsight:
     """Room for states of up to `size`."""
-    each = (size + 1) * size
+    each, pairs = (size + 1) * size, max(_PARTICLES // 2, 2 * size)
+    half, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((size, pairs)).T)
     return Hindsight(
-        np.zeros((2, MOST_MODES)), np.zeros((2, MOST_MODES * each)), np.zeros(_SCRATCH * each)
+        weights=np.zeros((2, MOST_MODES)),
+        gaussians=np.zeros((2, MOST_MODES * each)),
+        scratch=np.zeros(_SCRATCH * each),
+        normals=np.ascontiguousarray(np.sqrt(pairs) * np.hstack([half.T, -half.T])),
+        points=np.zeros((2, size, 2 * pairs)),
+        shares=np.zeros((MOST_EDGES + 1, 2 * pairs)),
     )
 
 
@@ -65,7 +68,7 @@ def smoothed_modes(seen: Hindsight, record: Floats, step: int) -> tuple[Floats, 
 
 @kernel
 def begin_backward(seen: Hindsight, record: Floats, step: int) -> None:
-    """At the newest step the message says nothing, so no measurement counts twice."""
+    """At the newest step the future says nothing, so no measurement counts twice."""
     filtered_weights, _, filtered, _ = unpack(record)
     weights, gaussians = smoothed_modes(seen, record, step)
     for m in range(len(weights)):
@@ -81,133 +84,111 @@ def step_back(seen: Hindsight, record: Floats, previous: Floats, step: int) -> N
     earlier_weights, earlier = smoothed_modes(seen, previous, step + 1)
     size = int(record[SIZE])
     scratch = view(seen.scratch, 0, (_SCRATCH, size + 1, size))
-    part, result, blend = scratch[1], scratch[2], scratch[7]
-    amend = view(scratch[8:], 0, (2 * size + 1, size))
+    part, result, factor = scratch[0], scratch[1], scratch[2]
+    points, gaps = seen.points[0, :size], seen.points[1, :size]
     for m in range(len(earlier_weights)):
         earlier_weights[m] = 0.0
     for m in range(len(weights)):
         if weights[m] < _NEGLIGIBLE:
             continue
-        level, rank, total = 0.0, -1, 0.0
-        for edge in edges:
-            if edge[EDGE_MODE] == m and edge[EDGE_GAUSSIAN] != m:
-                if rank < 0:
-                    level, rank = _message(gaussians[m], filtered[m], scratch[0], scratch[3:])
-                share = _smooth_edge(edge, filtered, gaussians[m], level, rank, scratch)
-                total += share
-                mix(blend, part, share / total, size)
-        if rank >= 0:
-            _transport(blend, gaussians[m], amend, scratch[3:])
-        for edge in edges:
+        shared = False
+        for e in range(len(edges)):
+            edge = edges[e]
             if edge[EDGE_MODE] != m:
                 continue
             parent, mass, later = int(edge[EDGE_PARENT]), weights[m], gaussians[m]
-            if rank >= 0:
-                mass *= _smooth_edge(edge, filtered, gaussians[m], level, rank, scratch) / total
-                later = blend
-                retrodict(part, amend, later, scratch[3])
-            if mass > 0.0:
-                retrodict(later, links[int(edge[EDGE_LINK])], result, scratch[3])
+            if edge[EDGE_GAUSSIAN] != m:
+                if not shared:
+                    scatter(later, seen.normals[:size], points, factor)
+                    share_out(points, m, edges, filtered, seen.shares, gaps, factor)
+                    shared = True
+                mass *= _moments(points, seen.shares[e], part, gaps)
+                later = part
+            if mass > _NEGLIGIBLE**2:
+                retrodict(later, links[int(edge[EDGE_LINK])], result, factor)
                 earlier_weights[parent] += mass
                 mix(earlier[parent], result, mass / earlier_weights[parent], earlier.shape[2])
 
 
 @kernel
-def _smooth_edge(
-    edge: Floats, filtered: Floats, smoothed: Floats, level: float, rank: int, scratch: Floats
-) -> float:
-    """An edge's new share. The message is in `scratch[0]`; its Gaussian is left in `scratch[1]`."""
-    piece, mode = filtered[int(edge[EDGE_GAUSSIAN])], filtered[int(edge[EDGE_MODE])]
-    gain = _reweigh(piece, mode, scratch[0], rank, scratch[1], scratch[3:])
-    if _is_proper(gain, scratch[1], piece, smoothed):
-        return float(edge[EDGE_SHARE] * math.exp(min(max(gain + level, -200.0), 200.0)))
-    copy(smoothed, scratch[1])
-    return float(edge[EDGE_SHARE])
-
-
-@kernel
-def _transport(source: Floats, target: Floats, link: Floats, scratch: Floats) -> None:
-    """The linear map, as a link, that turns one Gaussian into another.
-
-    It makes a mode's edges add up to the mode. Without that, the error of merging could grow from
-    step to step.
-    """
-    size = source.shape[1]
-    cholesky(source, scratch[0], size)
-    cholesky(target, scratch[1], size)
-    fill(link, 0.0)
+def scatter(gaussian: Floats, normals: Floats, points: Floats, factor: Floats) -> None:
+    """Turn standard normals, a column each, into draws from `gaussian`."""
+    size = len(points)
+    cholesky(gaussian, factor, size)
     for i in range(size):
-        link[2 * size, i] = target[size, i]
-        for c in range(size):
-            link[i, c] = scratch[1, c, i]
-    solve_upper(scratch[0], link, size, size)
-    add_product(-1.0, source[size:], link[:size], link[2 * size :])
+        for j in range(points.shape[1]):
+            points[i, j] = gaussian[size, i]
+    add_product(1.0, factor, normals, points)
 
 
 @kernel
-def _message(
-    smoothed: Floats, filtered: Floats, message: Floats, scratch: Floats
-) -> tuple[float, int]:
-    """smoothed / filtered in information form about the filtered mean: its log scale and rank."""
-    size = smoothed.shape[1]
-    above, _ = _invert(smoothed, filtered[size], message, scratch[1:])
-    below, rank = _invert(filtered, filtered[size], scratch[0], scratch[1:])
+def share_out(
+    points: Floats,
+    mode: int,
+    edges: Floats,
+    filtered: Floats,
+    shares: Floats,
+    gaps: Floats,
+    factor: Floats,
+) -> None:
+    """For each edge into `mode`, the probability that each point came by it. Uses the last row."""
+    size, count = points.shape
+    tally = shares[-1]
+    for j in range(count):
+        tally[j] = -math.inf
+    for e in range(len(edges)):
+        if edges[e, EDGE_MODE] == mode:
+            gaussian, scores = filtered[int(edges[e, EDGE_GAUSSIAN])], shares[e]
+            _log_density(gaussian, points, scores, gaps, factor)
+            for j in range(count):
+                scores[j] += math.log(edges[e, EDGE_SHARE])
+                tally[j] = max(tally[j], scores[j])
+    total = gaps[0]
+    for j in range(count):
+        total[j] = 0.0
+    for e in range(len(edges)):
+        if edges[e, EDGE_MODE] == mode:
+            for j in range(count):
+                shares[e, j] = math.exp(max(shares[e, j] - tally[j], -60.0))
+            add_scaled(total, 1.0, shares[e])
+    for e in range(len(edges)):
+        if edges[e, EDGE_MODE] == mode:
+            for j in range(count):
+                shares[e, j] /= total[j]
+
+
+@kernel
+def _log_density(
+    gaussian: Floats, points: Floats, scores: Floats, gaps: Floats, factor: Floats
+) -> None:
+    size, count = points.shape
+    cholesky(gaussian, factor, size)
     for i in range(size):
-        for c in range(size):
-            message[i, c] -= scratch[0, i, c]
-    return below - above, rank
-
-
-@kernel
-def _reweigh(
-    piece: Floats, mode: Floats, message: Floats, rank: int, product: Floats, scratch: Floats
-) -> float:
-    """Multiply a piece by the message. Returns the log of the integral, or NaN if it has none."""
-    size, information = piece.shape[1], scratch[0]
-    before, piece_rank = _invert(piece, mode[size], information, scratch[1:])
-    for i in range(size + 1):
-        for c in range(size):
-            information[i, c] += message[i, c]
-    origin = scratch[3, 0]
-    for c in range(size):
-        origin[c] = 0.0
-    after, product_rank = _invert(information, origin, product, scratch[1:])
-    for c in range(size):
-        product[size, c] += mode[size, c]
-    if piece_rank != rank or product_rank != rank:
-        return math.nan
-    return after - log_determinant(scratch[1], size) - before
-
-
-@kernel
-def _invert(source: Floats, centre: Floats, target: Floats, scratch: Floats) -> tuple[float, int]:
-    """(P, m) to (P^-1, P^-1 (m - centre)), which also leads back from information form.
-
-    Returns (log det P + the squared Mahalanobis length of m - centre) / 2, and the rank.
-    """
-    size = source.shape[1]
-    factor, inverse = scratch[0], scratch[1]
-    cholesky(source, factor, size)
-    fill(inverse, 0.0)
-    rank = 0
+        for j in range(count):
+            gaps[i, j] = points[i, j] - gaussian[size, i]
+    solve_lower(factor, gaps, size, count)
+    level = -0.5 * log_determinant(factor, size)
+    for j in range(count):
+        scores[j] = level
     for i in range(size):
-        inverse[i, i] = 1.0
-        inverse[size, i] = source[size, i] - centre[i]
-        rank += factor[i, i] != 0.0
-    solve_lower(factor, inverse, size, size)
-    fill(target, 0.0)
-    add_transposed_product(1.0, inverse[:size], inverse[:size], target[:size])
-    add_product(1.0, inverse[size:], target[:size], target[size:])
-    square = 0.0
-    for c in range(size):
-        square += inverse[size, c] * target[size, c]
-    return 0.5 * (log_determinant(factor, size) + square), rank
+        for j in range(count):
+            scores[j] -= 0.5 * gaps[i, j] ** 2
 
 
 @kernel
-def _is_proper(gain: float, product: Floats, piece: Floats, smoothed: Floats) -> bool:
-    """A message that widens its mode can blow up a wide piece, which then follows its mode."""
-    for c in range(product.shape[1]):
-        if not product[c, c] <= 4.0 * max(piece[c, c], smoothed[c, c]):
-            return False
-    return math.isfinite(gain)
+def _moments(points: Floats, shares: Floats, gaussian: Floats, gaps: Floats) -> float:
+    """The Gaussian of the weighted points. Returns their mean weight."""
+    size, count = points.shape
+    total = 0.0
+    for j in range(count):
+        total += shares[j]
+    for i in range(size):
+        mean = 0.0
+        for j in range(count):
+            mean += shares[j] * points[i, j]
+        gaussian[size, i] = mean / total
+        for j in range(count):
+            gaps[i, j] = points[i, j] - mean / total
+        for c in range(i + 1):
+            gaussian[i, c] = gaussian[c, i] = weighted_dot(shares, gaps[i], gaps[c]) / total
+    return total / count

@@ -10,7 +10,7 @@ from dbs_core._linalg import cholesky, log_determinant
 
 DROPPED = -1
 _NEGLIGIBLE = 1e-6  # Of the heaviest piece's weight.
-_CHEAP_MERGE = 0.01  # In nats.
+_CHEAP_MERGE = 0.03  # In nats.
 _DEAREST = 1e300
 
 
@@ -83,7 +83,7 @@ def _merge(work: Work, groups: int) -> int:
         if partner == DROPPED:  # Its cost is stale, and only a lower bound.
             _find_partner(work, p)
             continue
-        if groups <= most and pieces[p]["cost"] > work.control[0]["merge"]:
+        if groups <= most and pieces[p]["cost"] > _CHEAP_MERGE:
             break
         pieces[p]["mass"] += pieces[partner]["mass"]
         share = pieces[partner]["mass"] / pieces[p]["mass"]
@@ -108,6 +108,8 @@ def _find_partner(work: Work, p: int) -> None:
         if other["group"] != q or q == p or other["regime"] != piece["regime"]:
             continue
         mass = piece["mass"] + other["mass"]
+        if mass * _least_loss(work.priors, p, q, other["mass"] / mass, nonlinear) > piece["cost"]:
+            continue
         mix(merged, work.priors[p], 1.0, nonlinear)
         mix(merged, work.priors[q], other["mass"] / mass, nonlinear)
         before = piece["mass"] * piece["volume"] + other["mass"] * other["volume"]
@@ -115,6 +117,18 @@ def _find_partner(work: Work, p: int) -> None:
         cost = cost if cost < _DEAREST else _DEAREST
         if cost < piece["cost"]:
             piece["cost"], piece["partner"] = cost, q
+
+
+@kernel
+def _least_loss(gaussians: Floats, p: int, q: int, share: float, size: int) -> float:
+    """A cheap lower bound on a merge's cost for each unit of weight, from single axes."""
+    last, widest = gaussians.shape[1] - 1, 0.0
+    for a in range(size):
+        variance = gaussians[p, a, a] + share * (gaussians[q, a, a] - gaussians[p, a, a])
+        if variance > 0.0:
+            widest = max(widest, (gaussians[p, last, a] - gaussians[q, last, a]) ** 2 / variance)
+    growth = share * (1.0 - share) * widest
+    return growth / (2.0 + growth)  # At most log(1 + growth) / 2.
 
 
 @kernel

@@ -5,15 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbs_core._arrays import Floats, Ints
-from dbs_core._extrinsic.record import (
-    EDGE_GAUSSIAN,
-    EDGE_LINK,
-    EDGE_MODE,
-    EDGE_PARENT,
-    EDGE_SHARE,
-    unpack,
-)
-from dbs_core._linalg import cholesky, log_determinant, solve_lower
+from dbs_core._extrinsic.backward import scatter, share_out
+from dbs_core._extrinsic.record import EDGE_LINK, EDGE_PARENT, unpack
 
 
 def sample(records: Sequence[Floats], count: int, generator: np.random.Generator) -> Floats:
@@ -26,7 +19,10 @@ def sample(records: Sequence[Floats], count: int, generator: np.random.Generator
         paths[modes == mode, -1] = _draw(gaussians[mode], np.sum(modes == mode), generator)
     for step in range(len(records) - 1, 0, -1):
         _, edges, gaussians, links = unpack(records[step])
-        chosen = _choose_edges(paths[:, step], modes, edges, gaussians, generator)
+        chosen = np.empty(count, np.int64)
+        for mode in np.unique(modes):
+            which = modes == mode
+            chosen[which] = _choose(paths[which, step], mode, edges, gaussians, generator)
         for edge in np.unique(chosen):
             link, which = links[int(edges[edge, EDGE_LINK])], chosen == edge
             noise = _draw(link[size:], which.sum(), generator)
@@ -35,30 +31,20 @@ def sample(records: Sequence[Floats], count: int, generator: np.random.Generator
     return paths
 
 
-def _choose_edges(
-    states: Floats, modes: Ints, edges: Floats, gaussians: Floats, generator: np.random.Generator
+def _choose(
+    states: Floats, mode: int, edges: Floats, gaussians: Floats, generator: np.random.Generator
 ) -> Ints:
-    """An edge into each state's mode, in proportion to its share and its density at the state."""
-    scores = np.full((len(edges), len(states)), -np.inf)
-    for score, edge in zip(scores, edges, strict=True):
-        which = modes == edge[EDGE_MODE]
-        if which.any():
-            gaussian = gaussians[int(edge[EDGE_GAUSSIAN])]
-            factor, gaps = _factor(gaussian), (states[which] - gaussian[-1]).T.copy()
-            solve_lower(factor, gaps, *gaps.shape)
-            spread = log_determinant(factor, len(factor)) + (gaps**2).sum(axis=0)
-            score[which] = np.log(edge[EDGE_SHARE]) - spread / 2
-    chosen: Ints = np.argmax(scores + generator.gumbel(size=scores.shape), axis=0)
+    """The edge by which each state came into `mode`."""
+    points, shares = states.T.copy(), np.zeros((len(edges) + 1, len(states)))
+    scratch = np.empty_like(points), np.empty_like(gaussians[0])
+    share_out(points, mode, edges, gaussians, shares, *scratch)
+    ladder = shares[:-1].cumsum(axis=0)
+    chosen: Ints = np.argmax(ladder > generator.random(len(states)) * ladder[-1], axis=0)
     return chosen
 
 
-def _factor(gaussian: Floats) -> Floats:
-    factor = np.empty_like(gaussian[:-1])
-    cholesky(gaussian, factor, len(factor))
-    return factor
-
-
 def _draw(gaussian: Floats, count: int, generator: np.random.Generator) -> Floats:
-    normals = generator.standard_normal((count, gaussian.shape[1]))
-    draws: Floats = gaussian[-1] + normals @ _factor(gaussian).T
-    return draws
+    normals = generator.standard_normal((gaussian.shape[1], count))
+    points = np.empty_like(normals)
+    scatter(gaussian, normals, points, np.empty_like(gaussian))
+    return points.T

@@ -49,9 +49,7 @@ def absorb_transition(work: Work, matrices: Floats, offsets: Floats, noise: Floa
         for i in range(size):
             if missed[i] > (ROUNDING * work.posteriors[p, size, i]) ** 2:
                 fold = max(fold, missed[i] / work.posteriors[p, i, i])
-        if not (
-            fold > control["tfold"] and split(work, p, 0.5 * math.sqrt(control["tfold"] / fold))
-        ):
+        if not (fold > _FOLD and split(work, p, 0.5 * math.sqrt(_FOLD / fold))):
             copy(work.posteriors[p], work.priors[p])
             piece["round"], piece["link"] = DONE, p
 

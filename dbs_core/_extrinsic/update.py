@@ -34,6 +34,7 @@ ROUNDING = 1e-12
 """A bend below this share of a variance is rounding error: the model is linear."""
 
 _FOLD = 0.1  # A bend above this share of the innovation's variance may hide a second mode.
+_SEVERE = 0.5  # Below this many noise variances in all, weighing copes with it unsplit.
 _SLIGHT = 0.01  # Below this share of the noise, the smallest set of particles is enough.
 _HEALTHY = 0.6  # The effective share of particles whose moments are believed.
 _SETTLED = 0.02  # A squared Mahalanobis shift between rounds that ends them.
@@ -78,12 +79,12 @@ def _first_round(work: Work, p: int) -> None:
     for i in range(control["rows"]):
         missed = work.lines[p, i]["bend"] + work.lines[p, i]["scatter"]
         bend += missed / work.rows[i]["variance"]
-        if missed > control["fold"] * work.rows[i]["variance"]:
+        if missed > _FOLD * work.rows[i]["variance"]:
             _, spread = project(work.priors[p], work.slopes[p, i], work.scratch[0, 0])
             fold = max(fold, missed / (spread + work.rows[i]["variance"]))
     if control["disjoint"] and bend > ROUNDING and split(work, p, 0.0):
         return
-    if fold > control["fold"] and split(work, p, 0.5 * math.sqrt(control["fold"] / fold)):
+    if fold > _FOLD and bend > _SEVERE and split(work, p, 0.5 * math.sqrt(_FOLD / fold)):
         return
     _filter(work, p)
     piece["round"] = DONE if control["particles"] == 0 and bend < _SLIGHT else 1
@@ -97,10 +98,7 @@ def _later_round(work: Work, p: int) -> None:
     control, piece = work.control[0], work.pieces[p]
     if control["particles"] > 0:
         log_ratio = weigh(work, p)
-        accept = (
-            piece["effective_share"] >= control["healthy"]
-            and piece["round"] >= control["iterations"]
-        )
+        accept = piece["effective_share"] >= _HEALTHY and piece["round"] >= control["iterations"]
         exchange(work, p, accept)
         if accept:
             piece["evidence"] += log_ratio

@@ -14,19 +14,15 @@ Records: TypeAlias = NDArray[Any]
 MOST_MODES = 24
 MOST_PIECES = 1024
 """Merging costs the square of this. More particles than this are still used for weighing."""
+MOST_EDGES = MOST_PIECES + 2 * MOST_MODES + 2
 
 DONE = -1
-KNOBS = [0.01, 0.1, 0.005, 0.6]
 
 _CONTROL = np.dtype(
     [
         ("particles", "i8"),
         ("iterations", "i8"),
         ("disjoint", "i8"),
-        ("merge", "f8"),
-        ("fold", "f8"),
-        ("tfold", "f8"),
-        ("healthy", "f8"),
         ("key", "u8"),  # the seed and the step, mixed
         ("pieces", "i8"),
         ("rows", "i8"),
@@ -108,7 +104,7 @@ class Work(NamedTuple):
 def workspace(size: int, nonlinear_size: int, rows: int, settings: Settings) -> Work:
     """Room for `size` states and `rows` measured values. Untouched pages cost no memory."""
     sets = patterns(nonlinear_size, settings.particles)
-    capacity = min(settings.particles, MOST_PIECES) + 2 * MOST_MODES + 2
+    capacity = MOST_EDGES - max(MOST_PIECES - settings.particles, 0)
     points = max(capacity * int(sets.starts[1]) + settings.particles, rows)
     rows = max(rows, size)
     control = np.zeros(1, _CONTROL)
@@ -117,7 +113,6 @@ def workspace(size: int, nonlinear_size: int, rows: int, settings: Settings) -> 
         settings.iterations,
         settings.disjoint,
     )
-    control[["merge", "fold", "tfold", "healthy"]] = tuple(KNOBS)
     return Work(
         control=control,
         pieces=np.zeros(capacity, _PIECE),

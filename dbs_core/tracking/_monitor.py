@@ -22,6 +22,7 @@ _CALM_STEPS = 3
 _APART = 16.0  # The squared Mahalanobis distance between modes that are different answers.
 _RIVAL = 0.05  # The weight that other answers must hold to make a track ambiguous.
 _LEARNING_RATE = 0.02
+_SEARCH_GAIN = 1.0  # In the log of the variance.
 _HEALTH_MEMORY = 200.0  # In readings.
 
 
@@ -30,6 +31,17 @@ def is_lost(notes: Floats, index: int, step: float) -> bool:
     """Whether the readings have been at odds with the track for too long."""
     lasting = (index - notes[note.TROUBLE_SINCE]) * step >= _TROUBLE_SECONDS
     return bool(notes[note.ALARM] >= _ALARM and notes[note.TROUBLE] >= _TROUBLE_STEPS and lasting)
+
+
+@kernel
+def begin_search(notes: Floats) -> None:
+    """Note that the track is lost. The noise may have been too small, so it is learnt anew."""
+    notes[note.SEARCHES] += 1
+    notes[note.CALM] = notes[note.STEPS] = 0.0
+    if notes[note.STATUS] != INITIALISING:
+        notes[note.STATUS] = DIVERGED
+    for at in range(note.GAINS, note.SLOTS):
+        notes[at] += _SEARCH_GAIN
 
 
 @kernel
@@ -45,9 +57,7 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
                 rise += weight * (min(line["surprise"], _CAP) - _ALLOWANCE)
-                # A wild reading says little about the noise, but a run of them must raise it.
-                excess = min(line["surprise"], 6.0) - 1.0 if line["surprise"] < 100.0 else 2.0
-                score += weight * line["noise_share"] * excess
+                score += weight * _noise_score(line["surprise"], line["noise_share"])
         if sensor["adaptation"] > 1.0:
             at, limit = note.GAINS + sensor["kind"], 2.0 * math.log(sensor["adaptation"])
             notes[at] = min(max(notes[at] + rate * score, -limit), limit)
@@ -64,6 +74,16 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
         if notes[note.TROUBLE] == 0.0:
             notes[note.TROUBLE_SINCE] = notes[note.INDEX]
         notes[note.TROUBLE] += 1
+
+
+@kernel
+def _noise_score(surprise: float, noise_share: float) -> float:
+    """The slope of the log-likelihood in the log of the noise, made robust.
+
+    An outlier counts for a fixed amount, even where the noise is a small share of the innovation:
+    sparse readings would otherwise be rejected for long before the noise caught up with them.
+    """
+    return noise_share * (surprise - 1.0) if surprise < _CAP else 2.0 * math.sqrt(noise_share)
 
 
 @kernel
@@ -113,4 +133,4 @@ def judge(notes: Floats, ambiguous: bool) -> None:
         if located and notes[note.CALM] >= _CALM_STEPS and notes[note.ALARM] == 0.0:
             notes[note.STATUS], notes[note.SEARCHES] = TRACKING, 0.0
     else:
-        notes[note.STATUS] = AMBIGUOUS if ambiguous else TRACKING
+        notes[note.STATUS] = AMBIGUOUS if ambiguous or notes[note.ALARM] >= _ALARM else TRACKING

@@ -4,7 +4,7 @@ from dbs_core.tracking._tables import KINDS
 
 (
     INDEX,
-    STEPS,  # since the start or the last restart
+    STEPS,  # since the start or the last search
     STATUS,
     INNOVATION,
     EFFECTIVE_SHARE,

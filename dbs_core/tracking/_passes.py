@@ -119,10 +119,7 @@ def _predict(
         predict(work.priors[p], matrix, noise, work.links[p], work.scratch)
         notes[note.ALARM] = notes[note.TROUBLE] = 0.0
     if lost:
-        notes[note.SEARCHES] += 1
-        notes[note.CALM] = 0.0
-        if notes[note.STATUS] != monitor.INITIALISING:
-            notes[note.STATUS] = monitor.DIVERGED
+        monitor.begin_search(notes)
 
 
 @kernel

@@ -80,7 +80,7 @@ _TYPICAL: dict[Kind, dict[str, Any]] = {
         **{"blocked": 0.02, "blocked_bias": 0.5},
     },
     "rssi": {
-        **{"noise": 5.0, "drift": 3.0, "shared_drift": 8.0},
+        **{"noise": 5.0, "drift": 3.0, "drift_time": 15.0, "shared_drift": 8.0},
         **{"scale_error": 0.25, "hidden_bias": 2.0},
     },
     "bearing": {"noise": 0.05, "adaptation": 10.0, "drift": 0.01, "drift_time": 300.0},
