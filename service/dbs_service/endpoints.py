@@ -58,7 +58,7 @@ def listening_address(text: str, place: str) -> Address:
 
 
 class Settings:
-    """The keys of `[mqtt]` or `[http]`, each overridden by `DBSMOOTH_<TABLE>_<KEY>`."""
+    """The keys of a table such as `[mqtt]`, each overridden by `DBSMOOTH_<TABLE>_<KEY>`."""
 
     def __init__(self, config: Config, table: str) -> None:
         self._section = getattr(config, table)
@@ -147,11 +147,16 @@ def _from_url(url: str, username: str | None, password: str | None, settings: Se
         address,
         unquote(parts.username or "") or username,
         unquote(parts.password or "") or password,
-        _tls(settings) if parts.scheme == "mqtts" else None,
+        tls_context(settings) if parts.scheme == "mqtts" else None,
     )
 
 
-def _tls(settings: Settings) -> ssl.SSLContext:
+def tls_context(settings: Settings) -> ssl.SSLContext:
+    """TLS that verifies the server, from a table's `ca_file`, `cert_file` and `key_file`."""
+
+    def refuse_encrypted_key() -> NoReturn:
+        raise UserError(f"{settings.place('key_file')} is encrypted; save it without a passphrase")
+
     try:
         context = ssl.create_default_context(cafile=settings.file("ca_file"))
     except ssl.SSLError:
@@ -159,17 +164,15 @@ def _tls(settings: Settings) -> ssl.SSLContext:
         raise UserError(f"{place}: no certificate found; name the authority's PEM file") from None
     certificate, key = settings.file("cert_file"), settings.file("key_file")
     if key and not certificate:
-        raise UserError(f"{settings.place('key_file')} needs mqtt.cert_file; set both")
+        raise UserError(
+            f"{settings.place('key_file')} needs {settings.place('cert_file')}; set both"
+        )
     if certificate:
         try:
-            context.load_cert_chain(certificate, key, password=_refuse_encrypted_key)
+            context.load_cert_chain(certificate, key, password=refuse_encrypted_key)
         except ssl.SSLError:
             raise UserError(
                 f"{settings.place('cert_file')}: cannot load {certificate} with its key; "
-                "both must be PEM, and mqtt.key_file must be the key of this certificate"
+                f"both must be PEM, and {settings.place('key_file')} the key of this certificate"
             ) from None
     return context
-
-
-def _refuse_encrypted_key() -> NoReturn:
-    raise UserError("mqtt.key_file is encrypted; save it without a passphrase, readable only by us")

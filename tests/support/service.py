@@ -18,13 +18,15 @@ from tests.support.brokers import wait_until
 class Serve:
     """`dbsmooth serve` on free loopback ports. `with` waits until it is ready, and ends it."""
 
+    command = "serve"
+
     def __init__(self, config_path, *arguments, env=None, **popen):
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("DBSMOOTH_")}
         ports = {"DBSMOOTH_HTTP": "127.0.0.1:0", "DBSMOOTH_MQTT_LISTEN": "127.0.0.1:0"}
         descriptor, name = tempfile.mkstemp(".log", "serve-", Path(config_path).parent)
         self._log = Path(name)
         self.process = subprocess.Popen(
-            [sys.executable, "-m", "dbs_service", "serve", config_path, *map(str, arguments)],
+            [sys.executable, "-m", "dbs_service", self.command, config_path, *map(str, arguments)],
             stdout=descriptor,
             stderr=descriptor,
             env=inherited | ports | (env or {}),

@@ -6,6 +6,7 @@ can be made again, bit for bit, from the last checkpoint and the journal.
 """
 
 import asyncio
+import math
 import time
 from collections import deque
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from dbs_service.broker import WINDOW
 from dbs_service.config import Config
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import Link, Message
+from dbs_service.running import within
 from dbs_service.serve.frames import Done, unflatten
 from dbs_service.serve.inbox import BATCH_BYTES, Inbox, Waiting
 from dbs_service.serve.outbox import Outbox
@@ -136,8 +138,8 @@ class Pipeline:
             mark = Mark(self._number, self._now, dict(self._receipts.digests))
             self._journal_bytes = 0
             ended = await self._stage_tracks(mark.number) if self._store.folder else []
-            while self._jobs and self._jobs[0].parcel.number <= mark.number:  # noqa: ASYNC110
-                await asyncio.sleep(0.002)
+            jobs = self._jobs
+            await within(math.inf, lambda: not jobs or jobs[0].parcel.number > mark.number)
             parcels = self.outbox.unsaved(self._mark.number, mark.number)
             await self._writer.run(
                 self._store.checkpoint, mark, ended, parcels, self.outbox.delivered

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from dbs_service.errors import UserError
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics, ShardMetrics
 from dbs_service.mqtt import Link
+from dbs_service.running import first_error, within
 from dbs_service.serve.inbox import Waiting
 from dbs_service.serve.launch import Options
 from dbs_service.serve.pipeline import Pipeline
@@ -70,7 +70,7 @@ class Service:
                     for task in tasks:
                         task.cancel()
             except* UserError as errors:
-                raise _first(errors) from None
+                raise first_error(errors) from None
             if self._embedded:  # It ends with us, so let it hand the last output on.
                 await asyncio.sleep(_LINGER_SECONDS)
         log.info("stopped")
@@ -173,7 +173,7 @@ class Service:
         log.info("draining; signal again to stop at once")
         keeping = self._store.folder is not None
         if not keeping:  # What the broker still holds for us would be lost.
-            await _within(
+            await within(
                 _CATCH_UP_SECONDS,
                 lambda: pipeline.idle and time.time() - inbox.last_arrival > _QUIET_SECONDS,
             )
@@ -181,7 +181,7 @@ class Service:
         if not keeping:
             inbox.put(Waiting(Finish()))
         pipeline.advance()
-        await _within(
+        await within(
             _DRAIN_SECONDS - _CATCH_UP_SECONDS * (not keeping),
             lambda: (
                 not self._metrics.writable
@@ -206,13 +206,3 @@ class Service:
             )
         log.warning("no time for a checkpoint; the next start runs the journal instead")
         return None
-
-
-async def _within(seconds: float, condition: Callable[[], bool]) -> None:
-    deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
-        await asyncio.sleep(0.005)
-
-
-def _first(error: BaseException) -> BaseException:
-    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

@@ -1,6 +1,7 @@
 """The service's standing with its broker: connected, subscribed, and saying so."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -11,10 +12,10 @@ from dbs_service.endpoints import Broker
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import BrokerError, Link, connect, keep_connected
+from dbs_service.running import within
 from dbs_service.serve.pipeline import Pipeline
 from dbs_service.topics import status_topic
 
-_POLL_SECONDS = 0.01
 _FAREWELL_SECONDS = 2.0
 
 
@@ -59,8 +60,7 @@ class Session:
         self._pipeline.attach(link)
         try:
             await link.subscribe(self._pipeline.intake.subscriptions)
-            while not (self._pipeline.recovered or link.lost):  # noqa: ASYNC110
-                await asyncio.sleep(_POLL_SECONDS)
+            await within(math.inf, lambda: self._pipeline.recovered or link.lost)
             if not link.lost:
                 await self._prune(link)
                 self._announce(link)

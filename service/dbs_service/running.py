@@ -1,0 +1,45 @@
+"""Running until told to stop: the event loop, the signals, and waiting for a drain."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Awaitable, Callable
+
+import uvloop
+
+from dbs_service.errors import UserError
+from dbs_service.logs import log_to_stderr
+
+
+def run_until_signalled(main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+    """Run `main`, and set its event on SIGTERM or SIGINT. A second signal cancels it."""
+    log_to_stderr()
+    try:
+        uvloop.run(_run(main))
+    except asyncio.CancelledError:
+        raise UserError("stopped before the drain was over") from None
+
+
+async def _run(main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
+    stop, task = asyncio.Event(), asyncio.current_task()
+
+    def on_signal() -> None:
+        if stop.is_set() and task:
+            task.cancel()
+        stop.set()
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, on_signal)
+    await main(stop)
+
+
+async def within(seconds: float, condition: Callable[[], bool]) -> None:
+    """Wait until `condition()` holds, but no longer than `seconds`."""
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:  # noqa: ASYNC110
+        await asyncio.sleep(0.005)
+
+
+def first_error(error: BaseException) -> BaseException:
+    """The first exception in a group, however deeply it is nested."""
+    return first_error(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
