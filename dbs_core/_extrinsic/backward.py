@@ -132,8 +132,7 @@ def share_out(
     factor: Floats,
 ) -> None:
     """For each edge into `mode`, the probability that each point came by it. Uses the last row."""
-    size, count = points.shape
-    tally = shares[-1]
+    count, tally = points.shape[1], shares[-1]
     for j in range(count):
         tally[j] = -math.inf
     for e in range(len(edges)):

@@ -54,7 +54,7 @@ def unpack(record: Floats) -> tuple[Floats, Floats, Floats, Floats]:
 def begin_step(work: Work, seed: int, step: int) -> None:
     """Empty the workspace, and key its random numbers."""
     control = work.control[0]
-    control["key"] = scramble(scramble(np.uint64(seed), 0), step)
+    control["key"] = scramble(scramble(np.uint64(seed if control["particles"] else 0), 0), step)
     control["pieces"] = 0
 
 

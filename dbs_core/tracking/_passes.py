@@ -26,6 +26,7 @@ FAILED = 0
 
 _SEARCH_WEIGHT = 0.1  # The prior belief that a track which raised the alarm is elsewhere.
 _SEARCH_SHARE = 0.75  # Of the particles.
+_LONE_SHARE = 0.25  # Of the particles, for a first step of one value: many ids never send another.
 _FORGOTTEN = 3.0  # A gap that spreads a track this many times wider than a search starts it anew.
 
 
@@ -95,7 +96,7 @@ def _predict(
     site, matrix, noise = tables.site[0], work.scratch[6], work.scratch[7]
     if len(last) == 0:
         cold_prior(tables, rows, reach(tables, rows, work.values[-1]), 0.0, noise)
-        records.add_piece(work, noise, 1.0, 1.0, 0)
+        records.add_piece(work, noise, 1.0, _LONE_SHARE if rows == 1 else 1.0, 0)
         return
     weights, _, gaussians, _ = records.unpack(last)
     best = 0

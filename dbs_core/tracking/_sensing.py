@@ -28,7 +28,8 @@ def hear(tables: Tables, readings: Floats) -> int:
         for axis in range(tables.site[0]["dimensions"] if sensor["kind"] == POSITION else 1):
             if math.isfinite(readings[at + 3 + axis]):
                 row = tables.heard[rows]
-                row["sensor"], row["axis"], row["delay"] = index, axis, readings[at + 1]
+                row["sensor"], row["axis"] = index, axis
+                row["delay"] = readings[at + 1] - sensor["latency"]
                 row["noise"] = readings[at + 2] if readings[at + 2] > 0.0 else sensor["noise"]
                 row["value"] = readings[at + 3 + axis]
                 rows += 1

@@ -21,7 +21,7 @@ NO_SLOT = -1
 _SCALE_TIME = 3600.0
 _SHARED_SLOWER = 10.0
 
-_NUMBERS = ("noise", "offset", "scale", "power", "exponent", "adaptation", "trust")
+_NUMBERS = ("noise", "offset", "latency", "scale", "power", "exponent", "adaptation", "trust")
 _ERRORS = ("outliers", "blocked", "blocked_bias", "hidden_bias", "shared_hidden_bias")
 _SENSOR = np.dtype(
     [

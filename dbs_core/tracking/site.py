@@ -35,6 +35,7 @@ class Sensor:
     position the tag's coordinates, each with a drift of its own
     ======== ==========================================================
 
+    It was taken `latency` seconds before its stamp.
     The drift is a state of each track, with deviation `drift` and correlation time `drift_time`.
     `shared_drift` is the deviation of one more state, ten times slower and common to the kind, such
     as the tag's transmit power. `scale_error` is that of a lasting relative error in all ranges or
@@ -51,6 +52,7 @@ class Sensor:
     reference: Point = (0.0, 0.0, 0.0)
     noise: float
     offset: float = 0.0
+    latency: float = 0.0
     scale: float = 1.0
     power: float = -59.0
     exponent: float = 2.0

@@ -31,16 +31,16 @@ class _Profile:
 
 _PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion())
 _RADIO = _Profile(Timing(0.5, 10.0, 2.0), Motion(noise=0.4, damping_time=5.0))
-_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.2, calm=0.05, switch_time=20.0))
+_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.5, calm=0.07, switch_time=30.0))
 _OWN_MODEL = _Profile(Timing(1.0, 10.0, 5.0), Motion())
 _GNSS: dict[str, Any] = {
     "noise": 3.0,
     "adaptation": 1.0,
-    "drift": 2.0,
-    "trust": 0.25,
-    "outliers": 0.2,
+    "drift": 3.0,
+    "trust": 0.2,
+    "outliers": 0.1,
 }
-_MARGIN, _LEAST_MARGIN = 0.2, 3.0  # Of the receivers' span, and in metres.
+_MARGIN, _LEAST_MARGIN = 0.1, 1.5  # Of the receivers' span, and in metres.
 
 
 def _profile(config: Config) -> _Profile:
@@ -94,7 +94,7 @@ def _motion(config: Config) -> Motion:
 
 
 def _coverage(sensors: tuple[Sensor, ...]) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
-    """Bounds around a site of receivers alone, to whom a loud tag far away looks like a near one."""
+    """Bounds for a site of receivers alone, to whom a loud tag far away looks like a near one."""
     if len(sensors) < 3 or any(sensor.kind != "rssi" for sensor in sensors):
         return None
     places = np.array([sensor.position[:2] for sensor in sensors])

@@ -60,6 +60,7 @@ class SensorLaw(Section, frozen=True):
 
     noise: Positive | None = None
     offset: float | None = None
+    latency: float | None = None
     scale: Positive | None = None
     power: float | None = None
     exponent: Positive | None = None
