@@ -1,0 +1,33 @@
+"""Learning a site's sensors and motion from recorded walks, with the truth or without."""
+
+from collections.abc import Sequence
+
+from dbs_core.fitting._blind import fit_without_truth
+from dbs_core.fitting._errors import FEWEST_READINGS
+from dbs_core.fitting._search import Report
+from dbs_core.fitting._surveyed import fit_with_truth
+from dbs_core.fitting._trials import Runner
+from dbs_core.fitting.result import Calibration
+from dbs_core.fitting.walks import Truth, Walk
+from dbs_core.settings import Settings
+from dbs_core.tracking.site import Site
+
+__all__ = ["FEWEST_READINGS", "Calibration", "Truth", "Walk", "calibrate"]
+
+
+def calibrate(
+    site: Site,
+    settings: Settings,
+    walks: Sequence[Walk],
+    *,
+    step: float,
+    lag: float,
+    may_lengthen_lag: bool = False,
+    report: Report = lambda _: None,
+) -> Calibration:
+    """Fit `site` to walks that all have a truth, or all have none.
+
+    Some sensor must have `FEWEST_READINGS`. `report` is given the share of the work that is done.
+    """
+    method = fit_without_truth if walks[0].truth is None else fit_with_truth
+    return method(site, Runner(settings, step), walks, (lag, may_lengthen_lag), report)

@@ -1,0 +1,147 @@
+"""The fit with the truth: laws and maps from the readings, the rest from held-out folds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dbs_core._arrays import Floats, Ints
+from dbs_core.fitting import _leftovers as leftovers
+from dbs_core.fitting._errors import fit_errors
+from dbs_core.fitting._laws import fit_laws
+from dbs_core.fitting._maps import Shape, choose_shape, fit_maps
+from dbs_core.fitting._residuals import changed, residuals
+from dbs_core.fitting._search import MOTION_KNOBS, Knob, Report, Search, between, sensor_knobs
+from dbs_core.fitting._survey import find_latency, find_misplaced
+from dbs_core.fitting._trials import Runner
+from dbs_core.fitting._validation import Validation, choose_lag
+from dbs_core.fitting.result import Calibration
+from dbs_core.fitting.walks import Samples, Walk, cut, deal, shorten
+from dbs_core.tracking.site import Motion, Site
+
+_FOLDS = 5
+_MOST_SAMPLES = 60_000
+_SURVEY_SAMPLES = 10_000
+_GAIN = 0.015  # Of the mean squared error.
+_HORIZON = 2.0  # Seconds over which accelerations are measured, past a surveyed path's jitter.
+_SLOWEST = 0.05  # In m/s. A survey of a tag at rest says nothing about motion.
+
+
+def fit_with_truth(
+    given: Site, runner: Runner, walks: Sequence[Walk], lags: tuple[float, bool], report: Report
+) -> Calibration:
+    """Every walk must lie within the times of its truth."""
+    walks = cut(walks, _FOLDS)
+    folds, everything = deal(walks, _FOLDS), Samples.of(walks, given)
+    families = list(leftovers.heard_families(given, everything))
+    heard = [index for _, members in families for index in members]
+    start = changed(given, {index: {"signal_map": None} for index in heard})
+
+    latency = _latency(start, everything, walks)
+    samples, places = _located(everything, walks, latency, _MOST_SAMPLES)
+    laws = fit_laws(start, samples, places)
+    few, few_places = _located(everything, walks, latency, _SURVEY_SAMPLES)
+    misplaced, _ = find_misplaced(start, few, fit_laws(start, few, few_places))
+    report(0.1)
+
+    fold = folds[samples.walk]
+    shape = choose_shape(start, samples, places, residuals(laws.site, samples, places), fold)
+    report(0.15)
+    sites = [_fit_part(start, samples, places, fold, fold != k, shape) for k in np.unique(folds)]
+    sites.append(_mapped(laws.site, samples, places, fold, shape))
+    errors = np.choose(fold, [residuals(site, samples, places) for site in sites[:-1]])
+    found = fit_errors(laws.site, samples, errors)
+    sites = [leftovers.with_leftovers(site, laws, samples) for site in sites]
+    report(0.25)
+
+    trials = shorten(walks, runner.budget(given))
+    held_out = [[trials[i] for i in trials if folds[i] == k] for k in np.unique(folds)]
+    validation = Validation(runner, held_out, latency)
+    quick = replace(validation, runner=runner.quick(given))
+    moving = _motion(given, walks)
+    sites = [replace(_with_errors(site, found), motion=moving or given.motion) for site in sites]
+    search = Search(sites, quick.cost(sites), _GAIN)
+    knobs: list[Knob] = list(MOTION_KNOBS) if moving else []
+    for _, members in families:
+        knobs += sensor_knobs(members, "drift", "noise", "drift_time")
+    search.sweep(knobs, between(report, 0.25, 0.55))
+    search.sweep(knobs, between(report, 0.55, 0.8))
+
+    lag, may_lengthen = lags
+    before = validation.misses([given] * len(held_out), lag).figures
+    if may_lengthen:
+        lag = choose_lag(quick.runner, search.sites[-1], list(trials.values()), lag)
+    report(0.85)
+    sites, after = validation.widen(search.sites, heard, lag)
+    return Calibration(
+        site=sites[-1],
+        lag=lag,
+        readings={index: len(rows) for index, rows in everything.by_sensor.items()},
+        errors=leftovers.standard_errors(laws, samples),
+        unresolved=leftovers.unresolved(laws),
+        misplaced=misplaced,
+        latency=latency,
+        map_shape=shape,
+        before=before,
+        after=after,
+    )
+
+
+def _located(
+    samples: Samples, walks: Sequence[Walk], latency: float, most: int
+) -> tuple[Samples, Floats]:
+    """The samples that have a truth, and their places. Of too many, runs spread evenly are kept."""
+    places = samples.true_places(walks, latency)
+    rows = np.flatnonzero(np.isfinite(places[:, 0]))
+    rows = rows[np.arange(len(rows)) // (most // 20) % math.ceil(len(rows) / most) == 0]
+    return samples.take(rows), places[rows]
+
+
+def _latency(site: Site, samples: Samples, walks: Sequence[Walk]) -> float:
+    few, places = _located(samples, walks, 0.0, _SURVEY_SAMPLES)
+    return find_latency(fit_laws(site, few, places).site, few, walks)
+
+
+def _fit_part(
+    start: Site, samples: Samples, places: Floats, fold: Ints, rows: Any, shape: Shape | None
+) -> Site:
+    samples, places = samples.take(rows), places[rows]
+    return _mapped(fit_laws(start, samples, places).site, samples, places, fold[rows], shape)
+
+
+def _mapped(site: Site, samples: Samples, places: Floats, fold: Ints, shape: Shape | None) -> Site:
+    if shape is None:
+        return site
+    maps = fit_maps(site, samples, places, residuals(site, samples, places), fold, shape)
+    return changed(site, {index: {"signal_map": grid} for index, grid in maps.items()})
+
+
+def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:
+    changes = {}
+    for index, fields in errors.items():
+        sensor = site.sensors[index]
+        changes[index] = {"adaptation": min(sensor.adaptation, leftovers.ADAPTATION)} | fields
+        changes[index]["offset"] += sensor.offset
+    return changed(site, changes)
+
+
+def _motion(site: Site, walks: Sequence[Walk]) -> Motion | None:
+    """A first guess from the true paths, or None if the tags stood still.
+
+    Over a time h, a second difference of positions has variance 2/3 noise^2 h^3, and a damped
+    velocity has variance noise^2 damping_time / 2.
+    """
+    shifts = (-_HORIZON, 0.0, _HORIZON)
+    before, now, after = (
+        np.concatenate([walk.true_places(walk.step_times + shift)[:, :2] for walk in walks])
+        for shift in shifts
+    )
+    known = np.isfinite((before + now + after)[:, 0])
+    speeds, bends = (after - now)[known] / _HORIZON, (before - 2.0 * now + after)[known]
+    if not known.any() or np.quantile(np.abs(speeds), 0.9) < _SLOWEST:
+        return None
+    power = max(1.5 * float(np.mean(bends**2)) / _HORIZON**3, (_SLOWEST / 2) ** 2)
+    damping_time = max(2.0 * float(np.mean(speeds**2)) / power, _HORIZON)
+    return Motion(noise=math.sqrt(power), damping_time=damping_time)

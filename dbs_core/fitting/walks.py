@@ -1,0 +1,170 @@
+"""Recordings as the fit sees them: walks of one tag, and their measured values in one table."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dbs_core._arrays import Floats, Ints
+from dbs_core.tracking.site import Site
+
+_DROPOUT_SECONDS, _DROPOUT_INTERVALS = 2.0, 10.0
+_STILL = 0.1  # Metres between two true places that count as one.
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Where a tag was, (T, 3), at rising times."""
+
+    times: Floats
+    places: Floats
+
+    def at(self, times: Floats) -> Floats:
+        """Linear between the known places. NaN outside them, and in a dropout of a moving tag."""
+        places = np.column_stack(
+            [np.interp(times, self.times, axis, np.nan, np.nan) for axis in self.places.T]
+        )
+        places[self._dropouts[np.searchsorted(self.times, times)]] = np.nan
+        return places
+
+    @cached_property
+    def _dropouts(self) -> Any:
+        gaps = np.diff(self.times)
+        usual = np.median(gaps[gaps > 0]) if gaps.any() else 0.0
+        moved = np.linalg.norm(np.diff(self.places, axis=0), axis=1) > _STILL
+        long = gaps > max(_DROPOUT_SECONDS, _DROPOUT_INTERVALS * usual)
+        return np.concatenate([[False], long & moved, [False]])
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """One tag's readings in time order, as rows for a tracker, with the time and step of each."""
+
+    times: Floats
+    steps: Ints
+    readings: Floats
+    truth: Truth | None = None
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def take(self, rows: Any) -> Self:
+        """The walk with only these readings."""
+        return replace(
+            self, times=self.times[rows], steps=self.steps[rows], readings=self.readings[rows]
+        )
+
+    def true_places(self, times: Floats) -> Floats:
+        """(T, 3), NaN where the truth is not known."""
+        return np.full((len(times), 3), np.nan) if self.truth is None else self.truth.at(times)
+
+    @cached_property
+    def firsts(self) -> Ints:
+        """The first row of each step."""
+        return np.unique(self.steps, return_index=True)[1]
+
+    @cached_property
+    def step_times(self) -> Floats:
+        """The time of each step."""
+        return self.times[self.firsts] - self.readings[self.firsts, 1]
+
+    @cached_property
+    def batches(self) -> list[tuple[int, list[float]]]:
+        """The arguments of each `Tracker.step`."""
+        groups = (rows.ravel().tolist() for rows in np.split(self.readings, self.firsts[1:]))
+        return list(zip(self.steps[self.firsts].tolist(), groups, strict=True))
+
+
+def cut(walks: Sequence[Walk], least: int) -> list[Walk]:
+    """Whole walks, but those with far more than a `least`th of all readings are cut in time."""
+    share = sum(map(len, walks)) / least
+    return [
+        walk.take(rows)
+        for walk in walks
+        for rows in np.array_split(np.arange(len(walk)), max(round(len(walk) / share), 1))
+        if len(rows)
+    ]
+
+
+def deal(walks: Sequence[Walk], most: int) -> Ints:
+    """A fold for each walk, such that `most` folds or fewer hold like numbers of readings."""
+    folds, loads = np.zeros(len(walks), np.int64), np.zeros(min(most, len(walks)))
+    for index in np.argsort([-len(walk) for walk in walks], kind="stable"):
+        folds[index] = loads.argmin()
+        loads[folds[index]] += len(walks[index])
+    return folds
+
+
+def shorten(walks: Sequence[Walk], steps: int, shortest: int = 200) -> dict[int, Walk]:
+    """About `steps` steps in all, by the walk that they are from: the middles of the longest."""
+    order = np.argsort([-len(walk.firsts) for walk in walks], kind="stable")
+    chosen, kept = order[: max(steps // shortest, 1)][::-1].tolist(), {}
+    for done, index in enumerate(chosen):
+        walk = walks[index]
+        count = min(len(walk.firsts), steps // (len(chosen) - done))
+        edges = np.append(walk.firsts, len(walk))[(len(walk.firsts) - count) // 2 :]
+        kept[index], steps = walk.take(slice(edges[0], edges[count])), steps - count
+    return dict(sorted(kept.items()))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A row for each measured value: a fix gives one for each axis. `noise` is NaN if unreported."""
+
+    walk: Ints
+    time: Floats
+    sensor: Ints
+    axis: Ints
+    value: Floats
+    noise: Floats
+
+    @classmethod
+    def of(cls, walks: Sequence[Walk], site: Site) -> Self:
+        """The values of these walks, walk after walk and in time order."""
+        readings = np.concatenate([walk.readings for walk in walks])
+        owners = np.repeat(np.arange(len(walks)), [len(walk) for walk in walks])
+        times = np.concatenate([walk.times for walk in walks])
+        rows, axes = np.nonzero(np.isfinite(readings[:, 3 : 3 + site.dimensions]))
+        sensors, values = readings[rows, 0].astype(np.int64), readings[rows, 3 + axes]
+        return cls(owners[rows], times[rows], sensors, axes, values, readings[rows, 2])
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: Any) -> Self:
+        """The table with only these rows."""
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    @cached_property
+    def channels(self) -> dict[tuple[int, int], Ints]:
+        """The rows of each sensor and axis."""
+        return {divmod(key, 3): rows for key, rows in groups(3 * self.sensor + self.axis)}
+
+    @cached_property
+    def by_sensor(self) -> dict[int, Ints]:
+        """The rows of each sensor that was heard."""
+        return dict(groups(self.sensor))
+
+    def true_places(self, walks: Sequence[Walk], latency: float = 0.0) -> Floats:
+        """Where the tag was for each row, if stamps are `latency` seconds late."""
+        return np.concatenate(
+            [walks[walk].true_places(self.time[rows] - latency) for walk, rows in groups(self.walk)]
+        )
+
+
+def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each key, from the least, with its rows in order."""
+    order = np.argsort(keys, kind="stable")
+    distinct, firsts = np.unique(keys[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False)
+
+
+def number(*columns: Any) -> Ints:
+    """Number the distinct rows of these whole-valued columns from 0, in sorted order."""
+    keys = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        distinct, ranks = np.unique(column, return_inverse=True)
+        keys = np.unique(keys * len(distinct) + ranks, return_inverse=True)[1]
+    return keys

@@ -1,0 +1,127 @@
+"""What a fit learned, in words."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from dbs_core.fitting import FEWEST_READINGS, Calibration
+from dbs_core.tracking.site import Motion, Sensor
+from dbs_service.config import Config, resolve
+from dbs_service.text import listed, printable, quoted
+
+_UNITS = {"rssi": "dB", "bearing": "rad"}
+_NAMES = {"scale": "the range scale", "exponent": "the path-loss exponent"}
+
+
+def describe(config: Config, calibration: Calibration) -> Iterator[str]:
+    """The lines to print, for the config that the fit started from."""
+    names, sensors = list(config.sensors), calibration.site.sensors
+    heard = [i for i, count in calibration.readings.items() if count >= FEWEST_READINGS]
+    for kind in dict.fromkeys(config.sensors[names[i]].kind for i in heard):
+        members = [i for i in heard if config.sensors[names[i]].kind == kind]
+        yield f"{kind}, in {_UNITS.get(kind, 'm')}{_law(calibration, members)}"
+        rows = [_row(names[i], sensors[i], calibration.readings[i]) for i in members]
+        yield from _table(rows)
+        yield ""
+    yield _motion(calibration.site.motion)
+    yield from _findings(config, calibration)
+    if unheard := [name for i, name in enumerate(names) if i not in heard]:
+        yield f"Not calibrated, with under {FEWEST_READINGS} readings: {listed(unheard)}."
+    yield from _limits(names, calibration)
+    for found in calibration.misplaced:
+        yield from _misplaced(config, names[found.sensor], found.position, found.error)
+
+
+def _law(calibration: Calibration, members: Sequence[int]) -> str:
+    sensors = [calibration.site.sensors[i] for i in members]
+    kind = sensors[0].kind
+    errors = {
+        f: e for (i, f), e in calibration.errors.items() if calibration.site.sensors[i].kind == kind
+    }
+    if kind == "range":
+        scale = sum(sensor.scale for sensor in sensors) / len(sensors)
+        return f": scale {scale:.4f} +/- {errors.get('scale', math.nan):.4f}"
+    if kind == "rssi":
+        power = sum(sensor.power + sensor.offset for sensor in sensors) / len(sensors)
+        exponent = sum(sensor.exponent for sensor in sensors) / len(sensors)
+        error = errors.get("exponent", math.nan)
+        return f": {power:.1f} dBm at 1 m, path-loss exponent {exponent:.2f} +/- {error:.2f}"
+    return ""
+
+
+def _row(name: str, sensor: Sensor, count: int) -> dict[str, str]:
+    return {
+        "sensor": printable(name, 40),
+        "readings": f"{count:,}",
+        "offset": "" if sensor.kind == "position" else f"{sensor.offset:+.3f}",
+        "scale": f"{sensor.scale:.4f}" if sensor.kind == "range" else "",
+        "noise": f"{sensor.noise:.3g}",
+        "drift": f"{sensor.drift:.3g}",
+        "drift time": f"{sensor.drift_time:.3g} s" if sensor.drift else "",
+        "outliers": f"{sensor.outliers:.1%}",
+        "blocked": f"{sensor.blocked:.1%} by {sensor.blocked_bias:+.3g}" if sensor.blocked else "",
+    }
+
+
+def _table(rows: list[dict[str, str]]) -> Iterator[str]:
+    columns = [[key, *(row[key] for row in rows)] for key in rows[0]]
+    names, *columns = (column for column in columns if any(column[1:]))
+    widths = [max(map(len, column)) for column in columns]
+    for name, *cells in zip(names, *columns, strict=True):
+        yield "  ".join(["", name.ljust(max(map(len, names))), *map(str.rjust, cells, widths)])
+
+
+def _motion(motion: Motion) -> str:
+    line = f"Motion: noise {motion.noise:.3g} m/s over a second"
+    if math.isfinite(motion.damping_time):
+        line += f", damped in {motion.damping_time:.3g} s"
+    if motion.calm < 1.0:
+        line += f", and {motion.calm:.0%} of that in steady spells of {motion.switch_time:.3g} s"
+    return line + "."
+
+
+def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
+    before, after = calibration.before, calibration.after
+    if calibration.map_shape is not None:
+        yield f"Signal maps: correlated over {calibration.map_shape.length:.2g} m."
+    elif after is not None and any(sensor.kind == "rssi" for sensor in calibration.site.sensors):
+        yield "Signal maps: none, as the path-loss law alone predicts held-out readings as well."
+    if calibration.lag != (usual := resolve.timing(config).lag):
+        yield (
+            f"Lag: {calibration.lag:g} s, as {usual:g} s holds too few readings here. For earlier "
+            "estimates, lower smoother.lag."
+        )
+    if calibration.latency:
+        way = "later" if calibration.latency > 0 else "earlier"
+        yield (
+            f"Clock: readings are stamped {abs(calibration.latency):g} s {way} than the truth. The "
+            f"fit allows for it; score with --truth-shift {calibration.latency:g}."
+        )
+    if before is not None and after is not None:
+        yield (
+            f"Cross-validated: RMSE {after.rmse:.3g} m, and {after.coverage:.0%} of the 95% ellipses "
+            f"hold the truth. The given config: {before.rmse:.3g} m and {before.coverage:.0%}."
+        )
+
+
+def _limits(names: list[str], calibration: Calibration) -> Iterator[str]:
+    vague = [_NAMES[field] for _, field in calibration.unresolved if field in _NAMES]
+    if offsets := [names[i] for i, field in calibration.unresolved if field == "offset"]:
+        vague.append(f"the offset of {listed(offsets)}")
+    if vague:
+        yield f"Hardly determined: {'; '.join(vague)}. Walk more of the site."
+    if calibration.after is None:
+        yield (
+            "Without the truth there is no check of accuracy, no new signal map, and no way to see "
+            "an error that moves the whole path."
+        )
+
+
+def _misplaced(config: Config, name: str, position: Sequence[float], error: float) -> Iterator[str]:
+    given, axes = config.sensors[name].position or (), config.site.dimensions
+    suggested = ", ".join(f"{value:.2f}" for value in (*position[:axes], *given[axes:]))
+    distance = math.dist(position[:axes], given[:axes])
+    yield (
+        f"Sensor {quoted(name)} looks misplaced: its readings fit position = [{suggested}] "
+        f"(+/- {error:.2g} m), {distance:.2f} m from where the config has it. It stays there and "
+        "counts for less; check it, correct the config and fit again."
+    )
