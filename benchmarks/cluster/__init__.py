@@ -1,0 +1,1 @@
+"""The cluster on loopback: faults, and what a large one would need."""

@@ -1,0 +1,204 @@
+"""One tenure of a partition: claim it, run its entries, and save its tracks."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NoReturn, TypeVar
+
+import msgspec
+
+from dbs_service.cluster.bucket import Bucket
+from dbs_service.cluster.checkpoints import Checkpoints
+from dbs_service.cluster.connection import Connection
+from dbs_service.cluster.layout import LISTENER_ROOT, Layout
+from dbs_service.cluster.log import (
+    LISTENER_TICK,
+    TICK_SECONDS,
+    WORKER_TICK,
+    Cursor,
+    Entry,
+    Interpreter,
+    Reader,
+)
+from dbs_service.cluster.metrics import WorkerMetrics
+from dbs_service.cluster.output import Output
+from dbs_service.cluster.ownership import PIN_SECONDS
+from dbs_service.cluster.provision import Provision
+from dbs_service.cluster.tasks import race, until
+from dbs_service.config import Config
+from dbs_service.engine import fingerprint
+from dbs_service.logs import log
+from dbs_service.metrics import ShardMetrics
+from dbs_service.stages import Answer, Results, Shard
+
+Result = TypeVar("Result")
+
+_POLL_SECONDS = 0.05
+_IDLE_POLL_SECONDS = 0.25
+_IDLE_TICK_SECONDS = 30.0
+_INGEST_PATIENCE = 300.0
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What a worker's partitions have in common. `executor` is the one thread of its engines."""
+
+    config: Config
+    connection: Connection
+    layout: Layout
+    provision: Provision
+    reader: Reader
+    interpreter: Interpreter
+    output: Output
+    metrics: WorkerMetrics
+    executor: Executor
+
+    async def compute(self, work: Callable[[], Result]) -> Result:
+        """Run in the engines' thread, so that pins, pings and probes are still answered."""
+        return await asyncio.get_running_loop().run_in_executor(self.executor, work)
+
+
+class Partition:
+    """`behind` counts the entries that wait in the stream."""
+
+    def __init__(self, number: int, shared: Shared) -> None:
+        self.number = number
+        self.measured: ShardMetrics | None = None
+        self.behind = 0
+        self.vouched = time.monotonic()
+        """When we last set out to make sure that it is ours, and did not learn otherwise."""
+        self.checkpoints = Checkpoints(
+            Bucket(shared.connection, shared.layout),
+            number,
+            shared.provision.identity,
+            fingerprint(shared.config),
+        )
+        self._shared = shared
+        self._shard: Shard | None = None
+        self._cursor = Cursor()
+        self._saved = 0
+        self._caught_up = self._has_tracks = False
+        self._running = asyncio.Lock()
+        self._leaving = asyncio.Event()
+
+    @property
+    def age(self) -> float:
+        """About how long the oldest entry that is not yet run has waited."""
+        return max(time.time() - self._cursor.now, 0.0) if self.behind else 0.0
+
+    def measure(self) -> None:
+        """Update `measured`. Call this in the engines' thread."""
+        self.measured = self._shard.metrics() if self._shard else None
+
+    def leave(self) -> None:
+        """Have `run` save the tracks and return."""
+        self._leaving.set()
+
+    async def run(self) -> None:
+        """Run the partition until it is left. Raises Fenced."""
+        shard = await self._restore()
+        await race(self._follow(shard), self._tick(), self._keep_saving(shard))
+
+    async def answer(self, question: Answer) -> None:
+        """Reply to a consumer of our output."""
+        if shard := self._shard:
+            results = await self._shared.compute(lambda: shard.run([question]))
+            self._shared.output.send(results.publications)
+
+    async def _restore(self) -> Shard:
+        shared = self._shared
+        self._cursor, tracks = await self.checkpoints.claim()
+        self._saved = self._cursor.sequence
+        if 0 < self._saved < shared.provision.first_sequence - 1:
+            log.warning(
+                "partition %d was down for longer than cluster.retention: readings may be lost",
+                self.number,
+            )
+
+        def build() -> Shard:
+            shard = Shard(shared.config)
+            shard.engine.restore(tracks, time.time())
+            return shard
+
+        self._shard, self._has_tracks = await shared.compute(build), bool(tracks)
+        log.info("took partition %d, with %d tracks", self.number, len(tracks))
+        return self._shard
+
+    async def _follow(self, shard: Shard) -> NoReturn:
+        shared = self._shared
+        while True:
+            page = await shared.reader.read(self.number, self._cursor.sequence)
+            await until(self._may_run)
+            if page.entries:
+                await self._run(shard, page.entries)
+            if page.behind is not None:
+                self.behind = page.behind
+                self._caught_up |= not page.behind
+            if not page.behind:
+                await asyncio.sleep(_POLL_SECONDS if self._has_tracks else _IDLE_POLL_SECONDS)
+
+    def _may_run(self) -> bool:
+        """After a freeze the partition is probably another's, so wait until we know."""
+        is_vouched = time.monotonic() - self.vouched < 2 * PIN_SECONDS
+        return is_vouched and not (self._shared.output.outbox.full or self._leaving.is_set())
+
+    async def _run(self, shard: Shard, entries: list[Entry]) -> None:
+        shared = self._shared
+
+        def work() -> Results:
+            results = shard.run(shared.interpreter.calls(entries, self._cursor))
+            self._has_tracks = shard.engine.next_due < math.inf
+            return results
+
+        async with self._running:
+            results = await shared.compute(work)
+            shared.output.send(results.publications)
+        now = time.time()
+        for closed_at in results.closed_at:
+            shared.metrics.filtered_latency.observe(now - closed_at)
+
+    async def _tick(self) -> NoReturn:
+        """Let time pass, unless an ingest does: only it knows when readings cannot come."""
+        shared, ticked = self._shared, -math.inf
+        while True:
+            await asyncio.sleep(TICK_SECONDS)
+            # A rare tick keeps an empty partition's cursor within the stream's retention.
+            is_due = self._has_tracks or time.monotonic() - ticked > _IDLE_TICK_SECONDS
+            is_ours = time.time() - self._cursor.ingest_ticked > _INGEST_PATIENCE
+            if is_due and is_ours and self._caught_up and shared.output.flowing:
+                ticked = time.monotonic()
+                subject, payload = shared.layout.tick(self.number), WORKER_TICK
+                if shared.provision.sourcing:  # Held up whenever the readings are.
+                    subject, payload = f"{LISTENER_ROOT}.{subject}", LISTENER_TICK
+                await shared.connection.tell(subject, payload)
+
+    async def _keep_saving(self, shard: Shard) -> None:
+        period = self._shared.config.cluster.checkpoint_period
+        # Partitions that were taken together save at different times.
+        wait = period * (self.number + 1) / self._shared.layout.partitions
+        while True:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._leaving.wait(), wait)
+            wait, is_last = period, self._leaving.is_set()
+            await self._save(shard)
+            if is_last:
+                return
+
+    async def _save(self, shard: Shard) -> None:
+        """The next owner starts from here, so all output up to here must be with the broker."""
+        shared = self._shared
+        async with self._running:
+            if self._cursor.sequence == self._saved:
+                return
+            cursor = msgspec.structs.replace(self._cursor)
+            changes = await shared.compute(shard.engine.checkpoint)
+        await shared.output.flush()
+        began = time.monotonic()
+        await self.checkpoints.save(cursor, changes)
+        shared.metrics.checkpoint_bytes += sum(len(state or b"") for state in changes.values())
+        shared.metrics.commit.observe(time.monotonic() - began)
+        self._saved = cursor.sequence

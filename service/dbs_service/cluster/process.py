@@ -1,0 +1,150 @@
+"""What a worker and an ingest share: two connections, probes, and an orderly stop."""
+
+import asyncio
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager
+from itertools import cycle
+from typing import Any, NoReturn
+
+from dbs_service.cluster.connection import Connection
+from dbs_service.cluster.layout import Layout
+from dbs_service.cluster.tasks import end, race
+from dbs_service.config import Config
+from dbs_service.encode import Publication
+from dbs_service.endpoints import find_broker, named_url
+from dbs_service.errors import UserError
+from dbs_service.logs import Warnings, log
+from dbs_service.metrics import Metrics
+from dbs_service.mqtt import BrokerError, Link, connect, keep_connected
+from dbs_service.running import run_until_signalled
+from dbs_service.web.server import serve_http
+
+_DRAIN_SECONDS = 15.0
+
+
+class MqttNodes:
+    """The nodes of one broker, which are tried in turn."""
+
+    def __init__(self, config: Config, urls: str | None, metrics: Metrics) -> None:
+        if (named := named_url(config, urls)) is None:
+            raise UserError(
+                "no broker is named; add --mqtt mqtt://HOST:PORT, with your own broker or NATS's "
+                "MQTT listener"
+            )
+        self._brokers = [find_broker(config, url) for url in named.split(",") if url]
+        self._payload_limit = config.limits.payload_bytes
+        self._metrics = metrics
+        self._warnings = Warnings()
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self._brokers))
+
+    async def keep_connected(
+        self,
+        use: Callable[[Link], Awaitable[None]],
+        *,
+        session: str | None = None,
+        will: Publication | None = None,
+    ) -> None:
+        """Run `use` on one connection after another."""
+        brokers, metrics, limit = cycle(self._brokers), self._metrics, self._payload_limit
+
+        def opener() -> AbstractAsyncContextManager[Link]:
+            return connect(next(brokers), session=session, will=will, payload_limit=limit)
+
+        async def counted(link: Link) -> None:
+            metrics.connected = True
+            metrics.connections += 1
+            try:
+                await use(link)
+            finally:
+                metrics.connected = False
+
+        await keep_connected(opener, counted, self._report)
+
+    def _report(self, error: BrokerError) -> None:
+        self._warnings.warn("broker", str(error), lambda: f"{error}. Trying again")
+
+
+class Process(ABC):
+    """A member of the cluster."""
+
+    def __init__(
+        self, config: Config, nats: str | None, mqtt: str | None, http: str | None, metrics: Metrics
+    ) -> None:
+        if os.name != "posix":
+            raise UserError("the cluster needs a POSIX system; run it in WSL or in a container")
+        self._config, self._http, self._metrics = config, http, metrics
+        self._layout = Layout(config)
+        self._connection = Connection(config, nats)
+        self._nodes = MqttNodes(config, mqtt, metrics)
+        self._duties: set[asyncio.Task[object]] = set()
+        self._failures: asyncio.Queue[BaseException] = asyncio.Queue()
+        self._stopping = False
+
+    def launch(self) -> None:
+        """Run until SIGTERM or SIGINT."""
+        run_until_signalled(self._run)
+
+    def unready(self) -> str | None:
+        """Why `/readyz` should fail, if it should."""
+        if self._stopping:
+            return "stopping"
+        if not self._connection.client.is_connected:
+            return "not connected to NATS"
+        return self._obstacle()
+
+    async def scrape(self) -> bytes:
+        """The metrics."""
+        await self._measure()
+        self._metrics.ready = self.unready() is None
+        return self._metrics.render()
+
+    @abstractmethod
+    async def _start(self) -> None:
+        """Set up, and begin the duties."""
+
+    @abstractmethod
+    async def _drain(self) -> None:
+        """Finish the work in hand. This is cut short if it takes long."""
+
+    @abstractmethod
+    def _obstacle(self) -> str | None:
+        """Why we are not ready, though NATS is there."""
+
+    @abstractmethod
+    async def _measure(self) -> None:
+        """Bring the gauges up to date."""
+
+    def _begin(self, duty: Coroutine[Any, Any, object]) -> asyncio.Task[object]:
+        """Run a task until it ends or we stop. If it fails, so do we."""
+        task = asyncio.create_task(duty)
+        self._duties.add(task)
+        task.add_done_callback(self._on_done)
+        return task
+
+    def _on_done(self, task: asyncio.Task[object]) -> None:
+        self._duties.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            self._failures.put_nowait(error)
+
+    async def _run(self, stop: asyncio.Event) -> None:
+        async with serve_http(self._config, self._http, self, None):
+            try:
+                await race(self._work(stop), self._watch(), self._connection.watch())
+            finally:
+                await end(self._duties)
+                await self._connection.close()
+        log.info("stopped")
+
+    async def _work(self, stop: asyncio.Event) -> None:
+        starting = self._begin(self._start())
+        await stop.wait()
+        self._stopping = True
+        await end([starting])
+        await race(self._drain(), asyncio.sleep(_DRAIN_SECONDS))
+
+    async def _watch(self) -> NoReturn:
+        raise await self._failures.get()
