@@ -18,6 +18,8 @@ PLOTTED = ("MPF", "Alg-L", "RBSS", "SPS", "DBF", "DBSA", "SDBSA", DEFAULT, KALMA
 PLOTTED_SECOND = ("DBF", "DBSA", "SDBSA", DEFAULT, KALMAN)
 DEFAULT_EFFORT = Effort(Settings().particles, Settings().trajectories)
 _TIMED = tuple(name for name in ESTIMATORS if "extrinsic" not in name and name != KALMAN)
+# On the second model, these two would take as long as all the other experiments together.
+_AFFORDABLE = tuple(n for n in ESTIMATORS if n not in ("DDBSA, extrinsic", "SDDBSA, extrinsic"))
 
 
 class Size(NamedTuple):
@@ -100,7 +102,7 @@ def run_studies(size: Size) -> Findings:
         for effort in efforts
     }
     _progress("the second model")
-    second = compare(targets, ESTIMATORS, size.second, size.runs)
+    second = compare(targets, _AFFORDABLE, size.second, size.runs)
     second_sweep = {
         count: compare(targets, PLOTTED_SECOND, Effort(count, size.second[1]), size.sweep_runs)
         for count in size.second_sweep

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from dbs_core._jit import Kernel
 from dbs_core._paper import gaussians, messages, stacks
 from dbs_core._paper.gaussians import Affine, Normal
 from dbs_core._paper.weights import Pass, choose, generator_for, resample
@@ -88,9 +89,9 @@ def test_each_kernel_is_compiled_once():
         measurements[1] = np.nan
         run_paper(model, prior, measurements, method=method, iterations=2, reuse_weights=False)
     counts = {
-        name: len(value.signatures)
+        name: len(value.whole.signatures)
         for module in (stacks, gaussians, messages)
         for name, value in vars(module).items()
-        if hasattr(value, "signatures")
+        if isinstance(value, Kernel)
     }
     assert max(counts.values()) == 1, counts
