@@ -11,10 +11,18 @@ export class Camera {
   height = 1;
   moved = true;
 
-  screenX(x) { return this.width / 2 + (x - this.x) * this.scale; }
-  screenY(y) { return this.height / 2 - (y - this.y) * this.scale; }
-  mapX(left) { return this.x + (left - this.width / 2) / this.scale; }
-  mapY(top) { return this.y - (top - this.height / 2) / this.scale; }
+  screenX(x) {
+    return this.width / 2 + (x - this.x) * this.scale;
+  }
+  screenY(y) {
+    return this.height / 2 - (y - this.y) * this.scale;
+  }
+  mapX(left) {
+    return this.x + (left - this.width / 2) / this.scale;
+  }
+  mapY(top) {
+    return this.y - (top - this.height / 2) / this.scale;
+  }
 
   sees(x, y, margin = 0) {
     const across = Math.abs(x - this.x) * this.scale - this.width / 2;
@@ -62,7 +70,9 @@ export class Box {
   east = -Infinity;
   north = -Infinity;
 
-  get empty() { return this.west > this.east; }
+  get empty() {
+    return this.west > this.east;
+  }
 
   add(x, y, reach = 0) {
     if (!Number.isFinite(x + y + reach)) return;

@@ -13,10 +13,15 @@ export function drawCharts(context, { width, height }, site, track) {
   const start = Math.min(track.rows[0]?.[0] ?? track.recentStates[0].t, newest.t - site.step);
   const band = (height - MARGIN.top - MARGIN.bottom) / count;
   const across = width - MARGIN.left - MARGIN.right;
-  const left = (t) => MARGIN.left + across * (t - start) / (newest.t - start);
+  const left = (t) => MARGIN.left + (across * (t - start)) / (newest.t - start);
   for (let index = 0; index < count; index++) {
-    const smoothed = track.rows.map((row) => [left(row[0]), row[1 + 2 * index], row[2 + 2 * index]]);
-    const filtered = track.recentStates.filter(({ t }) => t >= start)
+    const smoothed = track.rows.map((row) => [
+      left(row[0]),
+      row[1 + 2 * index],
+      row[2 + 2 * index],
+    ]);
+    const filtered = track.recentStates
+      .filter(({ t }) => t >= start)
       .map(({ t, state }) => [left(t), state[index]]);
     const area = { top: MARGIN.top + index * band, height: band - MARGIN.between, across };
     drawChart(context, area, index, smoothed, filtered);
@@ -30,18 +35,19 @@ export function drawCharts(context, { width, height }, site, track) {
 }
 
 function drawChart(context, area, index, smoothed, filtered) {
-  const edge = (sign) => smoothed.map(([left, mean, deviation]) => [left, mean + sign * DEVIATIONS_95 * deviation]);
+  const edge = (sign) =>
+    smoothed.map(([left, mean, deviation]) => [left, mean + sign * DEVIATIONS_95 * deviation]);
   const outline = [...edge(1), ...edge(-1).reverse()];
   const values = [...outline, ...filtered].map((point) => point[1]).filter(Number.isFinite);
   const [least, most] = [Math.min(...values), Math.max(...values)];
   const slack = 0.08 * (most - least) || 1;
   const [low, high] = [least - slack, most + slack];
-  const top = (value) => area.top + area.height * (high - value) / (high - low);
+  const top = (value) => area.top + (area.height * (high - value)) / (high - low);
   const trace = (points) => {
     context.beginPath();
     for (const [left, value] of points) context.lineTo(left, top(value));
   };
-  drawAxis(context, area, ticks(low, high, roundStep((high - low) * 28 / area.height)), top);
+  drawAxis(context, area, ticks(low, high, roundStep(((high - low) * 28) / area.height)), top);
 
   context.fillStyle = context.strokeStyle = TRACK_COLOURS[index];
   context.lineJoin = "round";

@@ -4,9 +4,10 @@ export function figure(value) {
   if (!Number.isFinite(value)) return "–";
   const size = Math.abs(value);
   if (size >= 1e7 || (size > 0 && size < 1e-4)) return value.toExponential(1);
-  return value.toLocaleString("en", size >= 100
-    ? { maximumFractionDigits: 0 }
-    : { maximumSignificantDigits: size >= 1 ? 3 : 2 });
+  return value.toLocaleString(
+    "en",
+    size >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: size >= 1 ? 3 : 2 },
+  );
 }
 
 export function fixed(value, decimals = 2) {

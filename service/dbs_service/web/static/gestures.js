@@ -6,11 +6,19 @@ export const ZOOM_STEP = 1.5;
 
 export function listenForGestures(canvas, actions) {
   listenToPointers(canvas, actions);
-  canvas.addEventListener("wheel", (event) => {
-    event.preventDefault();
-    const pixels = event.deltaMode ? 30 * event.deltaY : event.deltaY;
-    actions.zoom(Math.exp(-pixels * (event.ctrlKey ? 0.01 : 0.002)), event.offsetX, event.offsetY);
-  }, { passive: false });
+  canvas.addEventListener(
+    "wheel",
+    (event) => {
+      event.preventDefault();
+      const pixels = event.deltaMode ? 30 * event.deltaY : event.deltaY;
+      actions.zoom(
+        Math.exp(-pixels * (event.ctrlKey ? 0.01 : 0.002)),
+        event.offsetX,
+        event.offsetY,
+      );
+    },
+    { passive: false },
+  );
   const keys = {
     ArrowLeft: () => actions.pan(KEY_PIXELS, 0),
     ArrowRight: () => actions.pan(-KEY_PIXELS, 0),

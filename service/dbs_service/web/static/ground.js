@@ -18,8 +18,10 @@ export async function loadFloorPlan(blob) {
 }
 
 function isBright(image) {
-  const context = Object.assign(document.createElement("canvas"), { width: 16, height: 16 })
-    .getContext("2d");
+  const context = Object.assign(document.createElement("canvas"), {
+    width: 16,
+    height: 16,
+  }).getContext("2d");
   context.fillStyle = "#fff";
   context.fillRect(0, 0, 16, 16);
   context.drawImage(image, 0, 0, 16, 16);
@@ -30,14 +32,20 @@ function isBright(image) {
 export function drawGround(context, camera, { site, plane, floorPlan, sensors }) {
   if (floorPlan) drawFloorPlan(context, camera, floorPlan, site.floorPlan);
   drawGrid(context, camera, plane);
-  if (site.bounds && site.layout === "local" && !floorPlan) drawBounds(context, camera, site.bounds);
+  if (site.bounds && site.layout === "local" && !floorPlan)
+    drawBounds(context, camera, site.bounds);
   drawSensors(context, camera, sensors);
   drawScale(context, camera, plane);
 }
 
 function rectangle(camera, [[west, south], [east, north]]) {
   const { scale } = camera;
-  return [camera.screenX(west), camera.screenY(north), (east - west) * scale, (north - south) * scale];
+  return [
+    camera.screenX(west),
+    camera.screenY(north),
+    (east - west) * scale,
+    (north - south) * scale,
+  ];
 }
 
 // A drawing on white is turned light on dark, and any plan is dimmed, so that tracks stand out.
@@ -69,11 +77,11 @@ function drawGrid(context, camera, plane) {
     context.fillStyle = "#8fa0baaa";
     context.fillText(label, left, top);
   };
-  for (const tick of ticks(west, east, roundStep((east - west) * GRID_PIXELS / width))) {
-    const left = Math.round(width * (tick.value - west) / (east - west));
+  for (const tick of ticks(west, east, roundStep(((east - west) * GRID_PIXELS) / width))) {
+    const left = Math.round((width * (tick.value - west)) / (east - west));
     line([left, 0, 1, height], plane.eastLabel(tick), left + 4, height - 6);
   }
-  for (const tick of ticks(south, north, roundStep((north - south) * GRID_PIXELS / height))) {
+  for (const tick of ticks(south, north, roundStep(((north - south) * GRID_PIXELS) / height))) {
     const top = Math.round(camera.screenY(plane.y(tick.value)));
     line([0, top, width, 1], top < height - 20 ? plane.northLabel(tick) : "", 6, top - 4);
   }
@@ -86,7 +94,9 @@ function drawBounds(context, camera, corners) {
 }
 
 function drawSensors(context, camera, sensors) {
-  const seen = sensors.filter(({ position }) => position && camera.sees(position[0], position[1], 20));
+  const seen = sensors.filter(
+    ({ position }) => position && camera.sees(position[0], position[1], 20),
+  );
   context.font = font(11);
   context.textAlign = "center";
   context.lineJoin = "round";
@@ -94,7 +104,13 @@ function drawSensors(context, camera, sensors) {
     const [left, top] = [camera.screenX(position[0]), camera.screenY(position[1])];
     const troubled = health.level === "warn" || health.level === "bad";
     context.beginPath();
-    for (const [x, y] of [[0, -6], [6, 0], [0, 6], [-6, 0]]) context.lineTo(left + x, top + y);
+    for (const [x, y] of [
+      [0, -6],
+      [6, 0],
+      [0, 6],
+      [-6, 0],
+    ])
+      context.lineTo(left + x, top + y);
     context.closePath();
     context.fillStyle = troubled ? COLOURS[health.level] : COLOURS.ground;
     context.strokeStyle = COLOURS[health.level];
@@ -116,7 +132,10 @@ function drawScale(context, camera, plane) {
   const pixelsAMetre = camera.scale * plane.stretch(camera.y);
   const metres = roundStep(50 / pixelsAMetre);
   const pixels = Math.round(metres * pixelsAMetre);
-  const [right, base] = [Math.round(camera.width) - 18, Math.round(camera.height) - (camera.width < 720 ? 64 : 30)];
+  const [right, base] = [
+    Math.round(camera.width) - 18,
+    Math.round(camera.height) - (camera.width < 720 ? 64 : 30),
+  ];
   context.fillStyle = COLOURS.muted;
   context.fillRect(right - pixels, base, pixels, 1);
   for (const left of [right - pixels, right - 1]) context.fillRect(left, base - 4, 1, 4);

@@ -81,8 +81,9 @@ async function followTracks() {
     searched = view.search;
     const query = { run: site.run, since, search: searched, pick: view.picked };
     const frame = await (await get("live/frame", query)).json();
-    stage.refresh("extent", ...tracks.apply(frame, since === 0) ? ["trails"] : []);
-    if (site.layout === "charts" && !tracks.all.has(view.picked)) view.picked = frame.tracks[0]?.id ?? "";
+    stage.refresh("extent", ...(tracks.apply(frame, since === 0) ? ["trails"] : []));
+    if (site.layout === "charts" && !tracks.all.has(view.picked))
+      view.picked = frame.tracks[0]?.id ?? "";
     if (site.ownModel && site.layout === "local" && frame.tracks[0]?.marks?.length === 0) {
       notify("An index in view.positions lies beyond the model's state. Indices count from 0.");
     }
@@ -138,7 +139,11 @@ async function stayConnected() {
 
 async function followVitals() {
   for (;;) {
-    const text = view.connected && await get("metrics").then((reply) => reply.text()).catch(() => "");
+    const text =
+      view.connected &&
+      (await get("metrics")
+        .then((reply) => reply.text())
+        .catch(() => ""));
     if (text) {
       vitals.update(text, view);
       showSensors(view.sensors);

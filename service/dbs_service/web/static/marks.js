@@ -30,8 +30,8 @@ export function drawTrails(context, camera, tracks, picked) {
 function strokeFading(context, camera, trail, strength) {
   const points = trail.length / 2;
   for (let part = 0; part < FADE_STEPS; part++) {
-    context.globalAlpha = strength * (part + 1) / FADE_STEPS;
-    const [from, to] = [part, part + 1].map((end) => Math.floor(points * end / FADE_STEPS));
+    context.globalAlpha = (strength * (part + 1)) / FADE_STEPS;
+    const [from, to] = [part, part + 1].map((end) => Math.floor((points * end) / FADE_STEPS));
     strokeTrail(context, camera, trail, from - 1, to);
   }
 }
@@ -51,17 +51,25 @@ function strokeTrail(context, camera, trail, from, to) {
 
 // Draws the marks that are in view, and gives them with their places on the screen.
 export function drawMarks(context, camera, { site, plane, tracks, picked, pointed, now }) {
-  const shown = tracks.flatMap((track) => track.marks.map((mark, index) => {
-    const { x, y } = mark.at(now);
-    const pixelsAMetre = camera.scale * plane.stretch(y);
-    if (!camera.sees(x, y, 40 + mark.major * pixelsAMetre)) return null;
-    const [left, top] = [camera.screenX(x), camera.screenY(y)];
-    return { track, mark, index, left, top, pixelsAMetre, condition: track.condition(site) };
-  })).filter(Boolean);
-  const inFull = shown.filter(({ track }) => shown.length <= CROWD || track === picked || track === pointed);
-  for (const each of shown) drawRegion(context, each, shown.length <= CROWD || each.track === picked);
+  const shown = tracks
+    .flatMap((track) =>
+      track.marks.map((mark, index) => {
+        const { x, y } = mark.at(now);
+        const pixelsAMetre = camera.scale * plane.stretch(y);
+        if (!camera.sees(x, y, 40 + mark.major * pixelsAMetre)) return null;
+        const [left, top] = [camera.screenX(x), camera.screenY(y)];
+        return { track, mark, index, left, top, pixelsAMetre, condition: track.condition(site) };
+      }),
+    )
+    .filter(Boolean);
+  const inFull = shown.filter(
+    ({ track }) => shown.length <= CROWD || track === picked || track === pointed,
+  );
+  for (const each of shown)
+    drawRegion(context, each, shown.length <= CROWD || each.track === picked);
   for (const each of shown) drawRecent(context, camera, each, inFull.includes(each));
-  for (const each of shown) drawPoint(context, each, shown.length > CROWD ? 3 : 4, each.track === picked);
+  for (const each of shown)
+    drawPoint(context, each, shown.length > CROWD ? 3 : 4, each.track === picked);
   const taken = [];
   inFull.sort((a, b) => (b.track === picked) - (a.track === picked));
   for (const each of inFull) drawLabel(context, camera, each, taken);
@@ -91,7 +99,8 @@ function drawRegion(context, each, filled) {
 function drawRecent(context, camera, { mark, left, top }, inFull) {
   const between = inFull ? mark.recent.slice(0, -1) : [];
   context.beginPath();
-  if (mark.trail.length) context.moveTo(camera.screenX(mark.trail.at(-2)), camera.screenY(mark.trail.at(-1)));
+  if (mark.trail.length)
+    context.moveTo(camera.screenX(mark.trail.at(-2)), camera.screenY(mark.trail.at(-1)));
   for (const { x, y } of between) context.lineTo(camera.screenX(x), camera.screenY(y));
   context.lineTo(left, top);
   context.strokeStyle = mark.colour;
@@ -128,9 +137,13 @@ function drawLabel(context, camera, each, taken) {
   const gap = 6 + Math.max(5, Math.min(24, mark.major * each.pixelsAMetre));
   const sides = [each.top - gap - 20, each.top + gap];
   if (camera.screenY(mark.trail.at(-1)) < each.top - gap) sides.reverse();
-  const top = sides.find((y) => y > 0 && taken.every(
-    (other) => Math.abs(other.top - y) > 21 || left > other.right || left + width < other.left,
-  ));
+  const top = sides.find(
+    (y) =>
+      y > 0 &&
+      taken.every(
+        (other) => Math.abs(other.top - y) > 21 || left > other.right || left + width < other.left,
+      ),
+  );
   if (top === undefined) return;
   taken.push({ left, top, right: left + width });
   context.beginPath();

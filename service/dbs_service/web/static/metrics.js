@@ -22,12 +22,14 @@ export class Metrics {
   }
 
   by(name, label) {
-    return new Map((this.#samples.get(name) ?? []).map(({ labels, value }) => [labels[label], value]));
+    return new Map(
+      (this.#samples.get(name) ?? []).map(({ labels, value }) => [labels[label], value]),
+    );
   }
 
   // These three cover the time since an `earlier` reading.
   rate(name, earlier) {
-    return 1000 * (this.sum(name) - earlier.sum(name)) / (this.at - earlier.at);
+    return (1000 * (this.sum(name) - earlier.sum(name))) / (this.at - earlier.at);
   }
 
   mean(name, earlier) {
@@ -37,14 +39,18 @@ export class Metrics {
 
   quantile(share, name, earlier) {
     const before = earlier.by(`${name}_bucket`, "le");
-    const buckets = [...this.by(`${name}_bucket`, "le")]
-      .map(([edge, count]) => ({ edge: Number(edge), count: count - (before.get(edge) ?? 0) }));
+    const buckets = [...this.by(`${name}_bucket`, "le")].map(([edge, count]) => ({
+      edge: Number(edge),
+      count: count - (before.get(edge) ?? 0),
+    }));
     const rank = share * buckets.at(-1)?.count;
     if (!(rank > 0)) return NaN;
     const index = buckets.findIndex(({ count }) => count >= rank);
     const [below, above] = [buckets[index - 1] ?? { edge: 0, count: 0 }, buckets[index]];
     if (index === buckets.length - 1) return below.edge;
-    return below.edge + (above.edge - below.edge) * (rank - below.count) / (above.count - below.count);
+    return (
+      below.edge + ((above.edge - below.edge) * (rank - below.count)) / (above.count - below.count)
+    );
   }
 }
 

@@ -23,17 +23,25 @@ function rowOf(owner, tag) {
 export function showTracks(view, onPick) {
   const { tracks, site, plane, picked } = view;
   const lost = (track) => track.status === "diverged";
-  const sorted = [...tracks.all.values()].sort((a, b) => lost(b) - lost(a) || alphabet.compare(a.id, b.id));
-  setChildren(byId("track-list"), sorted.map((track) => {
-    const { item, body, number, state } = rowOf(track, "button");
-    const { text, level } = track.condition(site);
-    const reach = Math.max(...track.marks.map((mark) => mark.major));
-    body.onclick ??= () => onPick(track.id === view.picked ? "" : track.id);
-    body.ariaPressed = String(track.id === picked);
-    setText(number, track.marks.length ? `±${length(Number(reach.toPrecision(2)), plane.unit)}` : "");
-    setText(state, text, level);
-    return item;
-  }));
+  const sorted = [...tracks.all.values()].sort(
+    (a, b) => lost(b) - lost(a) || alphabet.compare(a.id, b.id),
+  );
+  setChildren(
+    byId("track-list"),
+    sorted.map((track) => {
+      const { item, body, number, state } = rowOf(track, "button");
+      const { text, level } = track.condition(site);
+      const reach = Math.max(...track.marks.map((mark) => mark.major));
+      body.onclick ??= () => onPick(track.id === view.picked ? "" : track.id);
+      body.ariaPressed = String(track.id === picked);
+      setText(
+        number,
+        track.marks.length ? `±${length(Number(reach.toPrecision(2)), plane.unit)}` : "",
+      );
+      setText(state, text, level);
+      return item;
+    }),
+  );
   const some = sorted.length < tracks.total ? `${figure(sorted.length)} of ` : "";
   setText(byId("track-count"), some + figure(tracks.total));
 }
@@ -48,7 +56,7 @@ export function showPicked({ tracks, picked, site, plane, aim }) {
   const texts = [
     ["Status", track.condition(site).text],
     ["Time", moment(track.t)],
-    ...site.ownModel ? stateFacts(track.facts) : placeFacts(track, site, plane),
+    ...(site.ownModel ? stateFacts(track.facts) : placeFacts(track, site, plane)),
   ].flat();
   const list = byId("facts");
   if (list.children.length !== texts.length) {
@@ -75,14 +83,17 @@ function placeFacts({ facts, marks: [mark] }, site, plane) {
 export function showSensors(sensors) {
   byId("sensor-section").hidden = sensors.length === 0;
   const sorted = [...sensors].sort((a, b) => URGENCY[a.health.level] - URGENCY[b.health.level]);
-  setChildren(byId("sensor-list"), sorted.slice(0, MOST_SENSOR_ROWS).map((sensor) => {
-    const { item, body, number, state } = rowOf(sensor, "div");
-    body.dataset.level = sensor.health.level;
-    body.title = sensor.health.hint ?? "";
-    setText(number, sensor.health.figure ?? "");
-    setText(state, sensor.health.text);
-    return item;
-  }));
+  setChildren(
+    byId("sensor-list"),
+    sorted.slice(0, MOST_SENSOR_ROWS).map((sensor) => {
+      const { item, body, number, state } = rowOf(sensor, "div");
+      body.dataset.level = sensor.health.level;
+      body.title = sensor.health.hint ?? "";
+      setText(number, sensor.health.figure ?? "");
+      setText(state, sensor.health.text);
+      return item;
+    }),
+  );
   const well = sensors.filter(({ health }) => health.level === "good").length;
   setText(byId("sensor-count"), `${figure(well)} of ${figure(sensors.length)} healthy`);
 }

@@ -9,13 +9,27 @@ class Flat {
     this.unit = unit;
   }
 
-  x(east) { return east; }
-  y(north) { return north; }
-  east(x) { return x; }
-  north(y) { return y; }
-  stretch() { return 1; }
-  eastLabel(tick) { return tick.label; }
-  northLabel(tick) { return tick.label; }
+  x(east) {
+    return east;
+  }
+  y(north) {
+    return north;
+  }
+  east(x) {
+    return x;
+  }
+  north(y) {
+    return y;
+  }
+  stretch() {
+    return 1;
+  }
+  eastLabel(tick) {
+    return tick.label;
+  }
+  northLabel(tick) {
+    return tick.label;
+  }
 }
 
 // Mercator's projection keeps the shape of an ellipse. It is centred on the first longitude that
@@ -34,11 +48,21 @@ class Mercator {
     return EARTH_RADIUS * Math.asinh(Math.tan(short * RADIANS));
   }
 
-  east(x) { return (this.#meridian ?? 0) + x / EARTH_RADIUS / RADIANS; }
-  north(y) { return Math.atan(Math.sinh(y / EARTH_RADIUS)) / RADIANS; }
-  stretch(y) { return Math.cosh(y / EARTH_RADIUS); }
-  eastLabel(tick) { return degrees(wrap(tick.value), tick.decimals, "E", "W"); }
-  northLabel(tick) { return degrees(tick.value, tick.decimals, "N", "S"); }
+  east(x) {
+    return (this.#meridian ?? 0) + x / EARTH_RADIUS / RADIANS;
+  }
+  north(y) {
+    return Math.atan(Math.sinh(y / EARTH_RADIUS)) / RADIANS;
+  }
+  stretch(y) {
+    return Math.cosh(y / EARTH_RADIUS);
+  }
+  eastLabel(tick) {
+    return degrees(wrap(tick.value), tick.decimals, "E", "W");
+  }
+  northLabel(tick) {
+    return degrees(tick.value, tick.decimals, "N", "S");
+  }
 }
 
 function wrap(longitude) {

@@ -22,10 +22,12 @@ export class Stage {
 
   constructor(view, onPick) {
     this.view = view;
-    const steer = (move) => (...amounts) => {
-      move(...amounts);
-      this.refresh();
-    };
+    const steer =
+      (move) =>
+      (...amounts) => {
+        move(...amounts);
+        this.refresh();
+      };
     const actions = {
       pan: steer((right, down) => {
         view.aim = "user";
@@ -40,7 +42,8 @@ export class Stage {
         this.#pointed = this.#trackAt(left, top);
         byId("marks").classList.toggle("over-track", Boolean(this.#pointed));
       }),
-      click: (left, top) => view.site?.layout !== "charts" && onPick(this.#trackAt(left, top)?.id ?? ""),
+      click: (left, top) =>
+        view.site?.layout !== "charts" && onPick(this.#trackAt(left, top)?.id ?? ""),
     };
     listenForGestures(byId("marks"), actions);
     byId("zoom-in").addEventListener("click", () => actions.zoom(ZOOM_STEP));
@@ -84,7 +87,8 @@ export class Stage {
       return drawCharts(layer("marks"), camera, site, picked);
     }
     if (this.view.aim === "track" && picked?.marks.length) camera.set(picked.marks[0].at(now));
-    if (this.view.aim === "site" && (!this.#fitted || this.#stale.has("extent"))) this.#keepInSight();
+    if (this.view.aim === "site" && (!this.#fitted || this.#stale.has("extent")))
+      this.#keepInSight();
     const all = [...tracks.all.values()];
     if (camera.moved || this.#stale.has("ground")) drawGround(layer("ground"), camera, this.view);
     if (camera.moved || this.#stale.has("trails")) drawTrails(layer("trails"), camera, all, picked);
@@ -102,7 +106,8 @@ export class Stage {
     const { bounds, layout } = this.view.site;
     if (layout === "globe" || !bounds) this.#addTracks(whole);
     if (whole.empty) return;
-    const inSight = camera.sees(whole.west, whole.south, -8) && camera.sees(whole.east, whole.north, -8);
+    const inSight =
+      camera.sees(whole.west, whole.south, -8) && camera.sees(whole.east, whole.north, -8);
     const roaming = ["west", "south", "east", "north"].some((side) => whole[side] !== fixed[side]);
     whole.grow(roaming ? 0.15 : 0);
     if (!this.#fitted || !inSight || camera.scaleFor(whole) > 2.5 * camera.scale) camera.fit(whole);
@@ -113,7 +118,11 @@ export class Stage {
     const { site, sensors } = this.view;
     const box = new Box();
     if (site.layout === "globe") return box;
-    const places = [...site.bounds ?? [], ...site.floorPlan ?? [], ...sensors.map((s) => s.position)];
+    const places = [
+      ...(site.bounds ?? []),
+      ...(site.floorPlan ?? []),
+      ...sensors.map((s) => s.position),
+    ];
     for (const [x, y] of places.filter(Boolean)) box.add(x, y);
     return box;
   }

@@ -10,7 +10,14 @@ COLOURS.idle = COLOURS.muted;
 
 // No red and no amber: those mean trouble.
 export const TRACK_COLOURS = [
-  "#4cc2ff", "#f78fd0", "#5eead4", "#b79cff", "#c5ea62", "#ffb38a", "#7d9bff", "#e8e3d3",
+  "#4cc2ff",
+  "#f78fd0",
+  "#5eead4",
+  "#b79cff",
+  "#c5ea62",
+  "#ffb38a",
+  "#7d9bff",
+  "#e8e3d3",
 ];
 
 export function font(size, weight = 400) {

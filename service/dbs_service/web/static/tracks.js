@@ -60,7 +60,10 @@ class Track {
   // The word and the level of alarm to show.
   condition(site) {
     const silence = (performance.now() - this.heardAt) / 1000;
-    if (silence > Math.max(QUIET_SECONDS, 3 * site.step, 2 * site.lag) && this.status !== "diverged") {
+    if (
+      silence > Math.max(QUIET_SECONDS, 3 * site.step, 2 * site.lag) &&
+      this.status !== "diverged"
+    ) {
       return { text: `quiet ${duration(Math.round(silence))}`, level: "idle" };
     }
     return { text: this.status, level: LEVELS[this.status] ?? "warn" };
@@ -94,7 +97,9 @@ export class Tracks {
     // A track that came into the frame with no news of its own needs a whole frame to be drawn.
     this.version = this.all.size === frame.tracks.length ? frame.version : 0;
     this.total = frame.total;
-    return frame.tracks.some((news) => news.trail) || [...known.keys()].some((id) => !this.all.has(id));
+    return (
+      frame.tracks.some((news) => news.trail) || [...known.keys()].some((id) => !this.all.has(id))
+    );
   }
 
   #update(track, news, whole, now) {

@@ -97,7 +97,10 @@ function showTile(tile, value) {
   const most = 1.15 * Math.max(...tile.values) || 1;
   context.beginPath();
   tile.values.forEach((each, index) => {
-    context.lineTo(width * index / Math.max(tile.values.length - 1, 1), (height - 2) * (1 - each / most) + 1);
+    context.lineTo(
+      (width * index) / Math.max(tile.values.length - 1, 1),
+      (height - 2) * (1 - each / most) + 1,
+    );
   });
   context.strokeStyle = context.fillStyle = COLOURS[level] ?? COLOURS.accent;
   context.lineWidth = 1.5;
@@ -121,7 +124,8 @@ function judgeSensors(now, sensors) {
 // When every sensor is silent the tags are away, which is no fault of a sensor.
 function health(kind, anyHeard, readings, silence, bias, noise, outliers) {
   if (!readings) return UNHEARD;
-  if (silence > SILENT_SECONDS) return { text: `silent ${duration(silence)}`, level: anyHeard ? "bad" : "idle" };
+  if (silence > SILENT_SECONDS)
+    return { text: `silent ${duration(silence)}`, level: anyHeard ? "bad" : "idle" };
   const offset = `${bias < 0 ? "−" : "+"}${fixed(Math.abs(bias), kind === "rssi" ? 1 : 2)} ${UNITS[kind] ?? "m"}`;
   const facts = {
     figure: offset,
@@ -133,7 +137,8 @@ function health(kind, anyHeard, readings, silence, bias, noise, outliers) {
 }
 
 function showRefusals(now) {
-  const counts = refusals(now).filter(([, count]) => count > 0)
+  const counts = refusals(now)
+    .filter(([, count]) => count > 0)
     .map(([reason, count]) => `${figure(count)} ${reason.replaceAll("_", " ")}`);
   byId("refused").hidden = counts.length === 0;
   setText(byId("refused"), `Arrived but not used: ${counts.join(", ")}.`);
