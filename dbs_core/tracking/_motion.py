@@ -9,8 +9,6 @@ from dbs_core._jit import kernel
 from dbs_core._linalg import fill
 from dbs_core.tracking._tables import Tables
 
-_ESCAPE = 1e-6  # How much a place outside the bounds counts. Above zero, wrong bounds trap nothing.
-
 
 @kernel
 def motion_terms(
@@ -53,8 +51,11 @@ def fill_transition(
 
 
 @kernel
-def confine(work: Work, bounds: Floats) -> None:
-    """Truncate each piece at the bounds, an axis at a time, and weigh it by what is left."""
+def confine(work: Work, bounds: Floats, escape: float) -> None:
+    """Truncate each piece at the bounds, an axis at a time, and weigh it by what is left.
+
+    A place outside them counts `escape`, and one inside 1 + `escape`.
+    """
     cross = work.scratch[0, 0]
     for axis in range(work.roots.shape[1]):
         if math.isinf(bounds[0, axis]) and math.isinf(bounds[1, axis]):
@@ -66,7 +67,7 @@ def confine(work: Work, bounds: Floats) -> None:
             high = min((bounds[1, axis] - gaussian[-1, axis]) / deviation, 40.0)
             if low < -6.0 and high > 6.0:
                 continue
-            inside = 0.5 * (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) + _ESCAPE
+            inside = 0.5 * (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) + escape
             scale = math.sqrt(2 * math.pi) * inside
             at_low, at_high = math.exp(-low * low / 2) / scale, math.exp(-high * high / 2) / scale
             pull = at_low - at_high
@@ -74,4 +75,4 @@ def confine(work: Work, bounds: Floats) -> None:
             for c in range(len(cross)):
                 cross[c] = gaussian[axis, c] / deviation
             condition(gaussian, cross, pull, firmness)
-            work.pieces[p]["evidence"] += math.log(inside)
+            work.pieces[p]["evidence"] += math.log(inside / (1.0 + escape))

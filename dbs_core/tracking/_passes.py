@@ -71,7 +71,7 @@ def forward(
     while draw(work) > 0:
         evaluate(work, tables, places)
         absorb(work)
-    confine(work, tables.bounds)
+    confine(work, tables.bounds, tables.site[0]["escape"])
     if not condense(work):
         return FAILED
     notes[note.INNOVATION], notes[note.EFFECTIVE_SHARE], notes[note.DISAGREEMENT] = health(work)
@@ -179,7 +179,7 @@ def _report(tables: Tables, notes: Floats, result: Floats) -> None:
     result[DISAGREEMENT] = notes[note.DISAGREEMENT]
     mean, out = moments[-1], result[ESTIMATE:]
     for a in range(axes):
-        mean[a] = min(max(mean[a], tables.bounds[0, a]), tables.bounds[1, a])
+        mean[a] = min(max(mean[a], tables.walls[0, a]), tables.walls[1, a])
         for b in range(axes):
             moments[a, b] += notes[note.HIDDEN + a * axes + b]
     out[0], out[1], out[2], out[3] = mean[0], mean[1], mean[axes], mean[axes + 1]

@@ -20,6 +20,9 @@ OWN_KEYS = SCALE_KEYS + 2
 NO_SLOT = -1
 _SCALE_TIME = 3600.0
 _SHARED_SLOWER = 10.0
+# How much a place beyond the bounds counts at each step. Above zero, wrong bounds trap no track.
+_HARD, _SOFT = 1e-6, 0.3
+_MARGIN, _LEAST_MARGIN = 0.05, 1.0  # Of the receivers' span, and in metres.
 
 _NUMBERS = ("noise", "offset", "latency", "scale", "power", "exponent", "adaptation", "trust")
 _ERRORS = ("outliers", "blocked", "blocked_bias", "hidden_bias", "shared_hidden_bias")
@@ -35,7 +38,7 @@ _SITE = np.dtype(
     [
         ("dimensions", "i8"),
         ("drift_states", "i8"),
-        *((name, "f8") for name in ("height", "step", "extent")),
+        *((name, "f8") for name in ("height", "step", "extent", "escape")),
         *((name, "f8") for name in ("motion_noise", "damping_time", "calm", "switch_time")),
     ]
 )
@@ -60,6 +63,7 @@ class Tables(NamedTuple):
 
     site: Records  # (1,)
     bounds: Floats  # (2, 3), infinite where there are none
+    walls: Floats  # the bounds that no estimate passes
     sensors: Records
     maps: Floats  # every signal map, end to end
     drifts: Floats  # (keys, 2): variance and correlation time
@@ -75,13 +79,20 @@ def tables(site: Site, step: float, rows: int) -> Tables:
     """Lay out `site` for steps `step` seconds apart, of up to `rows` measured values."""
     dimensions = site.dimensions
     bounds = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
-    for row, corner in zip(bounds, site.bounds or (), strict=False):
+    for row, corner in zip(bounds, site.bounds or _coverage(site), strict=False):
         row[: len(corner)] = corner
-    about = (site.height, step, _extent(site), *astuple(site.motion))
+    about = (
+        site.height,
+        step,
+        _extent(site),
+        _HARD if site.bounds else _SOFT,
+        *astuple(site.motion),
+    )
     grids = [s.signal_map.values.ravel() for s in site.sensors if s.signal_map is not None]
     return Tables(
         site=np.array([(dimensions, site.drift_states, *about)], _SITE),
         bounds=bounds,
+        walls=bounds if site.bounds else np.copysign(np.inf, [[-1.0] * 3, [1.0] * 3]),
         sensors=_sensor_table(site.sensors),
         maps=np.concatenate([np.zeros(0), *grids]),
         drifts=_drift_table(site.sensors),
@@ -117,6 +128,15 @@ def _drift_table(sensors: tuple[Sensor, ...]) -> Floats:
         if kind in (RANGE, RSSI) and sensor.scale_error**2 > drifts[SCALE_KEYS + kind, 0]:
             drifts[SCALE_KEYS + kind] = sensor.scale_error**2, _SCALE_TIME
     return drifts
+
+
+def _coverage(site: Site) -> tuple[Floats, ...]:
+    """Soft bounds for a site of receivers alone, to whom a loud tag far off is like a near one."""
+    if len(site.sensors) < 3 or any(sensor.kind != "rssi" for sensor in site.sensors):
+        return ()
+    places = np.array([sensor.position[:2] for sensor in site.sensors])
+    margin = max(_LEAST_MARGIN, _MARGIN * float(np.ptp(places, axis=0).max()))
+    return places.min(axis=0) - margin, places.max(axis=0) + margin
 
 
 def _extent(site: Site) -> float:

@@ -40,7 +40,6 @@ _GNSS: dict[str, Any] = {
     "trust": 0.2,
     "outliers": 0.1,
 }
-_MARGIN, _LEAST_MARGIN = 0.1, 1.5  # Of the receivers' span, and in metres.
 
 
 def _profile(config: Config) -> _Profile:
@@ -67,13 +66,12 @@ def settings(config: Config) -> Settings:
 
 def site(config: Config) -> Site:
     """The site, with its sensors in the order of the config."""
-    sensors = tuple(_sensor(config, section) for section in config.sensors.values())
     return Site(
-        sensors=sensors,
+        sensors=tuple(_sensor(config, section) for section in config.sensors.values()),
         motion=_motion(config),
         dimensions=config.site.dimensions,
         height=config.site.height,
-        bounds=config.site.bounds or _coverage(sensors),
+        bounds=config.site.bounds,
         drift_states=config.smoother.drift_states,
     )
 
@@ -91,15 +89,6 @@ def _motion(config: Config) -> Motion:
         calm=given.calm or usual.calm,
         switch_time=given.switch_time or usual.switch_time,
     )
-
-
-def _coverage(sensors: tuple[Sensor, ...]) -> tuple[tuple[float, ...], tuple[float, ...]] | None:
-    """Bounds for a site of receivers alone, to whom a loud tag far away looks like a near one."""
-    if len(sensors) < 3 or any(sensor.kind != "rssi" for sensor in sensors):
-        return None
-    places = np.array([sensor.position[:2] for sensor in sensors])
-    margin = max(_LEAST_MARGIN, _MARGIN * float(np.ptp(places, axis=0).max()))
-    return tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin)
 
 
 def _sensor(config: Config, section: SensorSection) -> Sensor:
