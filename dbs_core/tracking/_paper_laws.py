@@ -23,7 +23,7 @@ class SiteLaws:
         self.linear_size, self.size = site.dimensions, 2 * site.dimensions
         self._site, self._step = site, step
         self._tables = tables(site, step, 0)
-        self.bounds = self._tables.bounds
+        self.bounds = self._tables.walls
         self._drifts = np.array([s.drift**2 + s.shared_drift**2 for s in site.sensors])
 
     def values(self, readings: list[float], particles: Floats) -> Floats:
