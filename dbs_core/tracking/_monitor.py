@@ -8,6 +8,7 @@ from dbs_core._extrinsic.modes import DROPPED
 from dbs_core._extrinsic.workspace import Work
 from dbs_core._jit import kernel
 from dbs_core.tracking import _notes as note
+from dbs_core.tracking._sensing import bound_gain
 from dbs_core.tracking._tables import NO_SLOT, POSITION, Tables
 from dbs_core.tracking.interface import Status
 
@@ -47,7 +48,7 @@ def begin_search(notes: Floats) -> None:
 @kernel
 def listen(work: Work, tables: Tables, notes: Floats) -> None:
     """Feed the innovations and the disagreement to the alarm, and learn the noise from them."""
-    rise = 0.0
+    rise, troubled = 0.0, notes[note.ALARM] > 0.0
     rate = max(_LEARNING_RATE, 1.0 / (10.0 + notes[note.STEPS]))
     for i in range(work.control[0]["rows"]):
         heard = tables.heard[i]
@@ -57,10 +58,10 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
                 rise += weight * (min(line["surprise"], _CAP) - _ALLOWANCE)
-                score += weight * _noise_score(line["surprise"], line["noise_share"])
+                score += weight * _noise_score(line["surprise"], line["noise_share"], troubled)
         if sensor["adaptation"] > 1.0:
-            at, limit = note.GAINS + sensor["kind"], 2.0 * math.log(sensor["adaptation"])
-            notes[at] = min(max(notes[at] + rate * score, -limit), limit)
+            at = note.GAINS + sensor["kind"]
+            notes[at] = bound_gain(notes[at] + rate * score, sensor["adaptation"])
         if sensor["kind"] == POSITION or notes[note.FIRST_SENSOR] not in (0, heard["sensor"] + 1):
             notes[note.FIRST_SENSOR] = -1
         else:
@@ -77,13 +78,15 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
 
 
 @kernel
-def _noise_score(surprise: float, noise_share: float) -> float:
+def _noise_score(surprise: float, noise_share: float, troubled: bool) -> float:
     """The slope of the log-likelihood in the log of the noise, made robust.
 
-    An outlier counts for a fixed amount, even where the noise is a small share of the innovation:
-    sparse readings would otherwise be rejected for long before the noise caught up with them.
+    Outliers count only while there are enough to raise the alarm, so one bad sensor does not blunt
+    the rest. They then count even where the noise is a small share of the innovation.
     """
-    return noise_share * (surprise - 1.0) if surprise < _CAP else 2.0 * math.sqrt(noise_share)
+    if surprise < _CAP:
+        return noise_share * (surprise - 1.0)
+    return 3.0 * math.sqrt(noise_share) if troubled else 0.0
 
 
 @kernel

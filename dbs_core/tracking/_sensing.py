@@ -9,7 +9,16 @@ from dbs_core._extrinsic.workspace import Work
 from dbs_core._jit import kernel
 from dbs_core.tracking._laws import gradient, misses
 from dbs_core.tracking._notes import GAINS, REPORTS, SLOTS, USUAL_REPORT
-from dbs_core.tracking._tables import NO_SLOT, OWN_KEYS, POSITION, RANGE, RSSI, SCALE_KEYS, Tables
+from dbs_core.tracking._tables import (
+    NO_SLOT,
+    OWN_KEYS,
+    POSITION,
+    RANGE,
+    RSSI,
+    SCALE_KEYS,
+    TDOA,
+    Tables,
+)
 from dbs_core.tracking.interface import READING_WIDTH
 
 # A scale error is hard to tell from distance, so it gets a state only once the ranges have proved
@@ -98,12 +107,13 @@ def describe_errors(work: Work, tables: Tables, rows: int, notes: Floats) -> Non
     for i in range(rows):
         heard, row = tables.heard[i], work.rows[i]
         sensor = tables.sensors[heard["sensor"]]
-        limit = 2.0 * math.log(sensor["adaptation"])
-        gain = min(max(notes[GAINS + sensor["kind"]], -limit), limit)
+        gain = bound_gain(notes[GAINS + sensor["kind"]], sensor["adaptation"])
         heard["drift"] = 1.0
         if sensor["trust"] < 1.0:
             _temper(heard, sensor, notes)
         row["variance"] = heard["noise"] ** 2 * math.exp(gain)
+        if sensor["kind"] in (RANGE, TDOA, POSITION):  # The tag swerves between reading and step.
+            row["variance"] += tables.site[0]["motion_noise"] ** 2 * abs(heard["delay"]) ** 3 / 3
         if heard["own"] == NO_SLOT:
             row["variance"] += (
                 tables.drifts[OWN_KEYS + 3 * heard["sensor"], 0] * heard["drift"] ** 2
@@ -115,6 +125,12 @@ def describe_errors(work: Work, tables: Tables, rows: int, notes: Floats) -> Non
             leader = i
         row["joint"] = 0
         work.rows[leader]["joint"] += 1
+
+
+@kernel
+def bound_gain(gain: float, adaptation: float) -> float:
+    """Limit the log of a variance's factor. It falls only half as far, as errors are correlated."""
+    return min(max(gain, -math.log(adaptation)), 2.0 * math.log(adaptation))
 
 
 @kernel

@@ -78,21 +78,17 @@ class Tables(NamedTuple):
 def tables(site: Site, step: float, rows: int) -> Tables:
     """Lay out `site` for steps `step` seconds apart, of up to `rows` measured values."""
     dimensions = site.dimensions
-    bounds = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
+    open_space = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
+    bounds = open_space.copy()
     for row, corner in zip(bounds, site.bounds or _coverage(site), strict=False):
         row[: len(corner)] = corner
-    about = (
-        site.height,
-        step,
-        _extent(site),
-        _HARD if site.bounds else _SOFT,
-        *astuple(site.motion),
-    )
+    escape = _HARD if site.bounds else _SOFT
+    about = (site.height, step, _extent(site), escape, *astuple(site.motion))
     grids = [s.signal_map.values.ravel() for s in site.sensors if s.signal_map is not None]
     return Tables(
         site=np.array([(dimensions, site.drift_states, *about)], _SITE),
         bounds=bounds,
-        walls=bounds if site.bounds else np.copysign(np.inf, [[-1.0] * 3, [1.0] * 3]),
+        walls=bounds if site.bounds else open_space,
         sensors=_sensor_table(site.sensors),
         maps=np.concatenate([np.zeros(0), *grids]),
         drifts=_drift_table(site.sensors),

@@ -35,16 +35,7 @@ class Sensor:
     position the tag's coordinates, each with a drift of its own
     ======== ==========================================================
 
-    It was taken `latency` seconds before its stamp.
-    The drift is a state of each track, with deviation `drift` and correlation time `drift_time`.
-    `shared_drift` is the deviation of one more state, ten times slower and common to the kind, such
-    as the tag's transmit power. `scale_error` is that of a lasting relative error in all ranges or
-    in all path losses. The error has deviation `noise`, which a track may learn to be up to
-    `adaptation` times larger or smaller. A share `outliers` of the readings is heavy-tailed, and a
-    share `blocked` is biased by about `blocked_bias`, as on a path with no line of sight.
-    Where a reading reports more noise than usual, the factor is raised to the power `trust`.
-    `hidden_bias` and `shared_hidden_bias` are the deviations of biases that no state follows: they
-    widen the covariance through the sensors' geometry, and leave the estimate alone.
+    docs/sensors.md says what the other fields mean.
     """
 
     kind: Kind
