@@ -68,8 +68,8 @@ class Sensor:
 
 _TYPICAL: dict[Kind, dict[str, Any]] = {
     "range": {
-        **{"noise": 0.1, "adaptation": 10.0, "drift": 0.03, "drift_time": 300.0},
-        **{"scale_error": 0.05, "hidden_bias": 0.03, "shared_hidden_bias": 0.12},
+        **{"noise": 0.1, "adaptation": 20.0, "drift": 0.03, "drift_time": 300.0},
+        **{"scale_error": 0.05, "hidden_bias": 0.04, "shared_hidden_bias": 0.12},
         **{"blocked": 0.02, "blocked_bias": 0.5},
     },
     "rssi": {
