@@ -1,0 +1,77 @@
+"""dbsmooth on the workload: the engine as the service drives it, and the `smooth` command."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import traffic
+from benchmarks.speed.workload import LAG, STEP, Figure, Run, Workload, rmse
+from dbs_core._arrays import Floats
+from dbs_service.config import Config
+from dbs_service.config.load import build_config
+from dbs_service.config.write import write_config
+from dbs_service.engine import Engine
+from dbs_service.files.readings import ReadingsWriter
+from dbs_service.files.truth import read_tracks
+from dbs_service.messages import Reading, Smoothed
+
+
+def _config(data: Workload, unheard: int = 0, **smoother: Any) -> Config:
+    places = [*data.anchors.tolist(), *([100.0 + 10 * n, 0.0] for n in range(unheard))]
+    sensors = {f"A{n}": {"kind": "range", "position": place} for n, place in enumerate(places)}
+    return build_config({"sensors": sensors, "smoother": {"lag": LAG, **smoother}}, "benchmark")
+
+
+def _steps(data: Workload) -> list[list[Reading]]:
+    return [
+        [Reading(round(traffic.START + k * STEP, 1), f"A{n}", r) for n, r in enumerate(ranges)]
+        for k, ranges in enumerate(data.ranges.tolist())
+    ]
+
+
+def engine(data: Workload, tracks: int = 1, **settings: Any) -> Run:
+    """One call a step and track, from the cold start to the last smoothed estimate."""
+    running, steps = Engine(_config(data, **settings)), _steps(data)
+    running.warm_up()
+    names = [f"tag{n}" for n in range(tracks)]
+
+    def run() -> Floats:
+        outputs = []
+        for k, readings in enumerate(steps):
+            outputs += running.add(names[0], readings, k * STEP)
+            for name in names[1:]:
+                running.add(name, readings, k * STEP)
+        outputs += running.finish()
+        estimates = (e for o in outputs if isinstance(o, Smoothed) for e in o.estimates)
+        return np.array([(e.x, e.y) for e in estimates if e.track == names[0]])
+
+    return run
+
+
+def command(data: Workload, repeats: int) -> Figure:
+    """What each added step costs `dbsmooth smooth`, on one track and so on one core."""
+    short = data.first(len(data.truth) // 100)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_config(_config(data), folder / "site.toml")
+        times = [_time_command(folder, part, repeats) for part in (short, data)]
+        positions = read_tracks(folder / "tracks.csv", None)["tag"].xy
+    added = len(data.truth) - len(short.truth)
+    return Figure(1e6 * (times[1] - times[0]) / added, rmse(positions, data))
+
+
+def _time_command(folder: Path, data: Workload, repeats: int) -> float:
+    with (folder / "readings.csv").open("w", encoding="utf-8", newline="") as stream:
+        ReadingsWriter(stream).write("tag", [reading for step in _steps(data) for reading in step])
+    words = [sys.executable, "-m", "dbs_service", "smooth", "site.toml", "readings.csv"]
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        subprocess.run(words, cwd=folder, check=True, capture_output=True)
+        times.append(time.perf_counter() - start)
+    return min(times)
