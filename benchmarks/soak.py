@@ -10,6 +10,7 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,25 +40,32 @@ class Verdict(NamedTuple):
 
 
 class Feeder(threading.Thread):
-    """Publishes steps at a steady rate, whether the service is up or not."""
+    """Publishes steps at a steady rate, whether the service is up or not.
+
+    It waits for each step to be confirmed: after a reconnection paho would send a newer one first.
+    """
 
     def __init__(self, client: Client, tracks: int) -> None:
         super().__init__(daemon=True)
         self.sent: dict[str, list[Reading]] = {}
         self._client, self._tracks = client, tracks
         self._enough = threading.Event()
+        self._confirmed = threading.Semaphore(0)
+        client.paho.on_publish = lambda *_: self._confirmed.release()
 
     def run(self) -> None:
-        for index, (track, readings) in enumerate(traffic.steps(self._tracks, 10**9)):
-            if index % self._tracks == 0 and self._enough.wait(traffic.STEP / SPEED):
-                return
-            self.sent.setdefault(track, []).extend(readings)
-            message = encode_readings("dbs", track, readings)
-            self._client.publish(message.topic, message.payload)
+        steps = traffic.steps(self._tracks, 10**9)
+        while not self._enough.wait(traffic.STEP / SPEED):
+            for track, readings in islice(steps, self._tracks):
+                self.sent.setdefault(track, []).extend(readings)
+                message = encode_readings("dbs", track, readings)
+                self._client.publish(message.topic, message.payload)
+            for _ in range(self._tracks):
+                self._confirmed.acquire(timeout=200)
 
     def finish(self) -> None:
         self._enough.set()
-        self.join()
+        self.join(60)
 
 
 def soak(folder: Path, kills: int, tracks: int, seed: int = 0, embedded: bool = False) -> Verdict:

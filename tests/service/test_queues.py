@@ -118,21 +118,29 @@ def test_time_stands_still_while_we_hold_the_broker_back_or_have_none(clock):
 )
 def test_a_repeat_has_the_flag_the_id_and_the_content(second, new):
     before = Receipts({})
-    assert before.is_new(Message("t", b"1", packet_id=5))
-    assert Receipts(before.digests).is_new(second) is new
+    assert before.new_among([Message("t", b"1", packet_id=5)], "old link")
+    assert Receipts(before.digests).new_among([second], "link") == [second] * new
+    assert before.new_among([second], "new link") == [second] * new
 
 
 def test_an_id_that_has_gone_round_is_no_repeat():
     receipts = Receipts({})
-    assert all(receipts.is_new(Message("t", b"", packet_id=n)) for n in range(1, 65536))
-    assert receipts.is_new(Message("t", b"", packet_id=1, redelivered=True))
+    all_round = [Message("t", b"", packet_id=n) for n in range(1, 65536)]
+    assert receipts.new_among(all_round, "link") == all_round
+    assert receipts.new_among([Message("t", b"", packet_id=1, redelivered=True)], "new link")
+
+
+def test_a_second_try_on_the_same_link_is_known_under_a_new_id():
+    first = [Message("t", b"a", packet_id=1), Message("t", b"b", packet_id=2)]
+    again = [Message("t", b"a", False, 3, True), Message("t", b"left over", False, 4, True)]
+    assert Receipts({}).new_among(first + again, "link") == first + again[1:]
 
 
 def test_renumbered_repeats_are_known_only_while_they_lead():
     receipts = Receipts({})
     receipts.doubt(Message("t", payload, packet_id=9) for payload in (b"a", b"b", b"b"))
     again = [Message("t", p, False, n, True) for n, p in enumerate((b"b", b"c", b"b"), 1)]
-    assert list(map(receipts.is_new, again)) == [False, True, True]
+    assert receipts.new_among(again, "link") == again[1:]
 
 
 @pytest.mark.parametrize("seed", range(20))

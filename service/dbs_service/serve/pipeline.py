@@ -75,8 +75,7 @@ class Pipeline:
         self._replay = deque(journal)
         self._receipts = Receipts(self._mark.receipts)
         journaled = [message for batch in journal for message in _messages(batch)]
-        for message in journaled:
-            self._receipts.is_new(message)
+        self._receipts.new_among(journaled, None)
         if embedded:  # It died with us, and will number its messages anew.
             self._receipts.doubt(journaled[-WINDOW:])
         self._number, self._now = self._mark.number, self._mark.now
@@ -184,14 +183,14 @@ class Pipeline:
             if link and isinstance(entry, Arrival):
                 packet_ids = [message.packet_id for message in entry.messages if message.packet_id]
                 job.acknowledgements.setdefault(link, []).extend(packet_ids)
-                entry.messages = self._without_repeats(entry.messages)
+                entry.messages = self._without_repeats(entry.messages, link)
             batch.entries.append(entry)
         self._uncommitted.append((batch, job))
         self._to_commit.set()
         self._start(batch, job)
 
-    def _without_repeats(self, messages: list[Message]) -> list[Message]:
-        new = list(filter(self._receipts.is_new, messages))
+    def _without_repeats(self, messages: list[Message], link: Link) -> list[Message]:
+        new = self._receipts.new_among(messages, link)
         self._metrics.messages["accepted"] += len(new)
         self._metrics.messages["redelivered"] += len(messages) - len(new)
         return new

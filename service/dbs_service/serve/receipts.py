@@ -1,12 +1,13 @@
 """Recognising a message that the broker sends again because it missed our acknowledgement."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from zlib import crc32
 
 from dbs_service.mqtt import Message
 
 _HALF_OF_THE_IDS = 1 << 15
+_RECENT = 8192
 
 
 def _digest(message: Message) -> int:
@@ -17,30 +18,43 @@ class Receipts:
     """A digest of the last message under each recent packet id.
 
     MQTT flags a redelivery and keeps its id. The flag alone proves nothing: the first copy may
-    never have reached the journal.
+    never have reached the journal. NATS gives a new id when it has been restarted, or when our
+    acknowledgement crosses its second try, so in those two cases content decides.
     """
 
     def __init__(self, digests: dict[int, int]) -> None:
         self.digests = dict(digests)
         self._in_doubt: Counter[int] = Counter()
+        self._link: object = None
+        self._recent: deque[int] = deque(maxlen=_RECENT)
+        self._caught_up = False
 
     def doubt(self, messages: Iterable[Message]) -> None:
-        """Know these by content if they come first, from a broker that has forgotten their ids."""
+        """Know these by content if they come first, from a broker that has been restarted."""
         self._in_doubt = Counter(_digest(message) for message in messages if message.packet_id)
 
-    def is_new(self, message: Message) -> bool:
-        """Note a message, and tell whether it has yet to be counted."""
-        if not (packet_id := message.packet_id):
-            return True
+    def new_among(self, messages: list[Message], link: object) -> list[Message]:
+        """Note messages that came over `link`, and give those that have yet to be counted."""
+        if link is not self._link:
+            self._link, self._caught_up = link, False
+            self._recent.clear()
+        return [message for message in messages if not message.packet_id or self._is_new(message)]
+
+    def _is_new(self, message: Message) -> bool:
         digest = _digest(message)
-        if self._in_doubt:
-            if message.redelivered and self._in_doubt[digest]:
-                self._in_doubt[digest] -= 1
-                return False
+        repeat = message.redelivered and self._is_known(message.packet_id, digest)
+        if not repeat and self._in_doubt:
             self._in_doubt.clear()
-        if message.redelivered and self.digests.get(packet_id) == digest:
-            return False
-        self.digests[packet_id] = digest
+        # What an earlier link left over comes first. Any later redelivery began on this one.
+        self._caught_up = self._caught_up or not message.redelivered
+        self._recent.append(digest)
+        self.digests[message.packet_id] = digest
         # Ids go round, so the one opposite has long been settled and will be used again.
-        self.digests.pop(packet_id ^ _HALF_OF_THE_IDS, None)
-        return True
+        self.digests.pop(message.packet_id ^ _HALF_OF_THE_IDS, None)
+        return not repeat
+
+    def _is_known(self, packet_id: int, digest: int) -> bool:
+        if self._in_doubt[digest]:
+            self._in_doubt[digest] -= 1
+            return True
+        return self.digests.get(packet_id) == digest or (self._caught_up and digest in self._recent)
