@@ -110,10 +110,12 @@ class Kernel:
 def entry_point(function: Function, *arguments: Any) -> Function:
     """A kernel's machine code for arguments of exactly these types, which it no longer checks.
 
-    Finding the type of a workspace takes longer than a step does.
+    Finding the type of a workspace takes longer than a step does, so it is done once: a kernel
+    that is called this way has one signature.
     """
-    types = tuple(numba.typeof(argument) for argument in arguments)
-    return cast(Function, cast(Kernel, function).whole.compile(types))
+    dispatcher = cast(Kernel, function).whole
+    types = dispatcher.signatures or [tuple(numba.typeof(argument) for argument in arguments)]
+    return cast(Function, dispatcher.compile(types[0]))
 
 
 def kernel(function: Function) -> Function:

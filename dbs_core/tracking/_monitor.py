@@ -1,6 +1,4 @@
-"""Watching a track: whether to trust it, when to search anew, and what its errors are like."""
-
-import math
+"""Watching a track: whether to trust it, when to search anew, and how its sensors fare."""
 
 from dbs_core._arrays import Floats
 from dbs_core._extrinsic.gaussian import separation
@@ -8,7 +6,6 @@ from dbs_core._extrinsic.modes import DROPPED
 from dbs_core._extrinsic.workspace import Work
 from dbs_core._jit import kernel
 from dbs_core.tracking import _notes as note
-from dbs_core.tracking._sensing import bound_gain
 from dbs_core.tracking._tables import NO_SLOT, POSITION, Tables
 from dbs_core.tracking.interface import Status
 
@@ -22,7 +19,6 @@ _TROUBLE_STEPS, _TROUBLE_SECONDS = 3, 0.4
 _CALM_STEPS = 3
 _APART = 16.0  # The squared Mahalanobis distance between modes that are different answers.
 _RIVAL = 0.05  # The weight that other answers must hold to make a track ambiguous.
-_LEARNING_RATE = 0.02
 _SEARCH_GAIN = 1.0  # In the log of the variance.
 _HEALTH_MEMORY = 200.0  # In readings.
 
@@ -47,21 +43,15 @@ def begin_search(notes: Floats) -> None:
 
 @kernel
 def listen(work: Work, tables: Tables, notes: Floats) -> None:
-    """Feed the innovations and the disagreement to the alarm, and learn the noise from them."""
-    rise, troubled = 0.0, notes[note.ALARM] > 0.0
-    rate = max(_LEARNING_RATE, 1.0 / (10.0 + notes[note.STEPS]))
+    """Feed the innovations and the disagreement to the alarm."""
+    rise = 0.0
     for i in range(work.control[0]["rows"]):
         heard = tables.heard[i]
         sensor = tables.sensors[heard["sensor"]]
-        score = 0.0
         for p in range(work.control[0]["pieces"]):
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
                 rise += weight * (min(line["surprise"], _CAP) - _ALLOWANCE)
-                score += weight * _noise_score(line["surprise"], line["noise_share"], troubled)
-        if sensor["adaptation"] > 1.0:
-            at = note.GAINS + sensor["kind"]
-            notes[at] = bound_gain(notes[at] + rate * score, sensor["adaptation"])
         if sensor["kind"] == POSITION or notes[note.FIRST_SENSOR] not in (0, heard["sensor"] + 1):
             notes[note.FIRST_SENSOR] = -1
         else:
@@ -75,18 +65,6 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
         if notes[note.TROUBLE] == 0.0:
             notes[note.TROUBLE_SINCE] = notes[note.INDEX]
         notes[note.TROUBLE] += 1
-
-
-@kernel
-def _noise_score(surprise: float, noise_share: float, troubled: bool) -> float:
-    """The slope of the log-likelihood in the log of the noise, made robust.
-
-    Outliers count only while there are enough to raise the alarm, so one bad sensor does not blunt
-    the rest. They then count even where the noise is a small share of the innovation.
-    """
-    if surprise < _CAP:
-        return noise_share * (surprise - 1.0)
-    return 3.0 * math.sqrt(noise_share) if troubled else 0.0
 
 
 @kernel

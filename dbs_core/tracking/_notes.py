@@ -18,7 +18,9 @@ from dbs_core.tracking._tables import KINDS
     FIRST_SENSOR,  # the only one heard so far, or -1 once a position can be found
     REPORTS,  # how many reported noises the next mean is over
     USUAL_REPORT,  # their mean log, relative to the sensor's noise
-    HIDDEN,  # the covariance of the position due to hidden biases, up to 3 by 3
-) = range(16)
+    AGILITY,  # the log of the factor learnt for the motion's noise variance
+    TRENDS,  # the recent corrections of the velocity, on each axis
+) = range(17)
+HIDDEN = TRENDS + 3  # the covariance of the position due to hidden biases, up to 3 by 3
 GAINS = HIDDEN + 9  # the log of the factor learnt for each kind's noise variance
 SLOTS = GAINS + len(KINDS)

@@ -16,6 +16,7 @@ from dbs_core._views import view
 from dbs_core.tracking import _monitor as monitor
 from dbs_core.tracking import _notes as note
 from dbs_core.tracking._hidden import hidden_covariance
+from dbs_core.tracking._learning import learn_motion, learn_noise
 from dbs_core.tracking._motion import confine, fill_transition, motion_terms
 from dbs_core.tracking._sensing import assign_slots, describe_errors, evaluate, hear
 from dbs_core.tracking._start import cold_prior, reach
@@ -76,7 +77,10 @@ def forward(
         return FAILED
     notes[note.INNOVATION], notes[note.EFFECTIVE_SHARE], notes[note.DISAGREEMENT] = health(work)
     notes[note.EVIDENCE] = work.control[0]["evidence"]
+    learn_noise(work, tables, notes)
     monitor.listen(work, tables, notes)
+    if tables.site[0]["adaptation"] > 1.0 and rows > 0:
+        learn_motion(work, tables, notes)
     if notes[note.STATUS] == monitor.TRACKING:
         monitor.record_health(work, tables)
     length = records.write(work, record, len(notes))
@@ -104,13 +108,14 @@ def _predict(
         if weights[m] > weights[best]:
             best = m
     seconds, axes = (index - notes[note.INDEX]) * site["step"], site["dimensions"]
-    carry, _, spread, _, _ = motion_terms(seconds, site["motion_noise"], site["damping_time"])
+    swerve = site["motion_noise"] * math.exp(notes[note.AGILITY] / 2)
+    carry, _, spread, _, _ = motion_terms(seconds, swerve, site["damping_time"])
     spread += carry**2 * gaussians[best, axes, axes]
     radius = reach(tables, rows, work.values[-1])
     forgotten = spread > (_FORGOTTEN * radius) ** 2
     lost = rows > 0 and not forgotten and monitor.is_lost(notes, index, site["step"])
     if not forgotten:
-        _carry_on(work, tables, last, seconds, 1.0 - _SEARCH_SHARE if lost else 1.0)
+        _carry_on(work, tables, last, seconds, swerve, 1.0 - _SEARCH_SHARE if lost else 1.0)
     if forgotten or lost:
         p = records.add_piece(
             work, gaussians[best], _SEARCH_WEIGHT, _SEARCH_SHARE if lost else 1.0, best
@@ -124,7 +129,9 @@ def _predict(
 
 
 @kernel
-def _carry_on(work: Work, tables: Tables, last: Floats, seconds: float, share: float) -> None:
+def _carry_on(
+    work: Work, tables: Tables, last: Floats, seconds: float, swerve: float, share: float
+) -> None:
     """Predict each mode under each regime of motion: manoeuvring, and steady if there is one."""
     site, matrix, noise = tables.site[0], work.scratch[6], work.scratch[7]
     regimes = 2 if site["calm"] < 1.0 else 1
@@ -132,9 +139,7 @@ def _carry_on(work: Work, tables: Tables, last: Floats, seconds: float, share: f
     for regime in range(regimes):
         first = work.control[0]["pieces"]
         records.resume(work, last, share / regimes)
-        fill_transition(
-            tables, seconds, site["motion_noise"] * site["calm"] ** regime, matrix, noise
-        )
+        fill_transition(tables, seconds, swerve * site["calm"] ** regime, matrix, noise)
         for p in range(first, work.control[0]["pieces"]):
             piece = work.pieces[p]
             piece["log_weight"] += math.log(1.0 - switch if piece["regime"] == regime else switch)

@@ -8,6 +8,7 @@ from dbs_core._extrinsic.particles import add_scaled
 from dbs_core._extrinsic.workspace import Work
 from dbs_core._jit import kernel
 from dbs_core.tracking._laws import gradient, misses
+from dbs_core.tracking._learning import bound_gain
 from dbs_core.tracking._notes import GAINS, REPORTS, SLOTS, USUAL_REPORT
 from dbs_core.tracking._tables import (
     NO_SLOT,
@@ -125,12 +126,6 @@ def describe_errors(work: Work, tables: Tables, rows: int, notes: Floats) -> Non
             leader = i
         row["joint"] = 0
         work.rows[leader]["joint"] += 1
-
-
-@kernel
-def bound_gain(gain: float, adaptation: float) -> float:
-    """Limit the log of a variance's factor. It falls only half as far, as errors are correlated."""
-    return min(max(gain, -math.log(adaptation)), 2.0 * math.log(adaptation))
 
 
 @kernel

@@ -40,6 +40,7 @@ _SITE = np.dtype(
         ("drift_states", "i8"),
         *((name, "f8") for name in ("height", "step", "extent", "escape")),
         *((name, "f8") for name in ("motion_noise", "damping_time", "calm", "switch_time")),
+        ("adaptation", "f8"),
     ]
 )
 _HEARD = np.dtype(

@@ -88,13 +88,15 @@ class Motion:
 
     With a finite `damping_time`, velocity also decays towards rest in about that many seconds.
     With `calm` below 1, a tag switches every `switch_time` seconds or so between manoeuvres, which
-    have the whole noise, and steady spells, which have that share of it.
+    have the whole noise, and steady spells, which have that share of it. A track may learn that
+    its noise is up to `adaptation` times larger.
     """
 
     noise: float = 0.5
     damping_time: float = float("inf")
     calm: float = 1.0
     switch_time: float = 10.0
+    adaptation: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)

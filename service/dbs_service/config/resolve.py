@@ -29,7 +29,7 @@ class _Profile:
     motion: Motion
 
 
-_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion())
+_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion(adaptation=20.0))
 _RADIO = _Profile(Timing(0.5, 10.0, 2.0), Motion(noise=0.4, damping_time=5.0))
 _OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.5, calm=0.07, switch_time=30.0))
 _OWN_MODEL = _Profile(Timing(1.0, 10.0, 5.0), Motion())
@@ -88,6 +88,7 @@ def _motion(config: Config) -> Motion:
         damping_time=damping_time,
         calm=given.calm or usual.calm,
         switch_time=given.switch_time or usual.switch_time,
+        adaptation=usual.adaptation if given.noise is None else 1.0,
     )
 
 
