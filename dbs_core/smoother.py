@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from dbs_core._arrays import Floats
 from dbs_core._exchanges import as_measurements, window_maker
-from dbs_core._window import Smoothed
 from dbs_core.errors import ModelError
-from dbs_core.model import CLGModel, Gaussian
+from dbs_core.model import CLGModel, Gaussian, as_floats
 from dbs_core.settings import Exchange, Method, Settings
 
 
@@ -94,7 +93,7 @@ class FixedLagSmoother:
 
         If this raises, the smoother is as it was before.
         """
-        vector = as_measurements(self._model, [measurement])[0]
+        vector = as_measurements(self._model, as_floats("the measurement", measurement)[None])[0]
         mean, covariance, *health = self._window.step(self._next, vector)
         filtered = Estimate(self._next, mean, covariance)
         self._next += 1
@@ -107,9 +106,8 @@ class FixedLagSmoother:
 
     def _release(self, count: int) -> list[Estimate]:
         first = self._next - len(self._window)
-        smoothed: Smoothed = self._window.smooth(count)
+        means, covariances, paths = self._window.smooth(count)
         self._window.forget(count)
-        means, covariances, paths = smoothed
         return [
             Estimate(first + i, means[i], covariances[i], None if paths is None else paths[:, i])
             for i in range(count)

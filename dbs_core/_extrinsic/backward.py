@@ -190,4 +190,4 @@ def _moments(points: Floats, shares: Floats, gaussian: Floats, gaps: Floats) -> 
             gaps[i, j] = points[i, j] - mean / total
         for c in range(i + 1):
             gaussian[i, c] = gaussian[c, i] = weighted_dot(shares, gaps[i], gaps[c]) / total
-    return total / count
+    return float(total / count)

@@ -21,13 +21,14 @@ from dbs_core.tracking._tables import tables
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
 
-_FIRST_READINGS = 8
+_USUAL_READINGS = 64  # A step with more gets scratch memory of its own, which is not kept.
 
 
 class _Bench(NamedTuple):
-    """`forward` with its scratch arguments for one size of state, and the record that it fills."""
+    """`forward` with its scratch arguments for one size of state, and its input and output."""
 
     forward: Callable[[Floats, Floats, int, int], int]
+    readings: Floats
     record: Floats
 
 
@@ -36,8 +37,7 @@ class ExtrinsicSiteTrackers:
 
     def __init__(self, site: Site, settings: Settings, step: float) -> None:
         self._settings, self._axes = settings, site.dimensions
-        self.readings = np.zeros(_FIRST_READINGS * READING_WIDTH)
-        self.tables = tables(site, step, self._axes * _FIRST_READINGS)
+        self.tables = tables(site, step, 0)
         self.sensor_health = self.tables.health
         self._benches: dict[int, _Bench] = {}
 
@@ -52,16 +52,23 @@ class ExtrinsicSiteTrackers:
             tracker.step(0, [0.0, 0.0, math.nan, 1.0, 1.0, 1.0])
             tracker.smooth(1)
 
-    def bench(self, size: int) -> _Bench:
-        """The scratch memory for states of this size."""
+    def bench(self, size: int, floats: int) -> _Bench:
+        """The scratch memory for states of this size, and readings this long end to end."""
+        if floats > _USUAL_READINGS * READING_WIDTH:
+            return self._build(size, floats // READING_WIDTH)
         if size not in self._benches:
-            work = workspace(size, self._axes, len(self.tables.heard), self._settings)
-            places = np.zeros((3, int(np.diff(work.starts).max())))
-            record = blank_record(work, note.SLOTS + 2 * size)
-            scratch = work, self.tables, places, record
-            compiled = entry_point(forward, *scratch, record, self.readings, 0, 0)
-            self._benches[size] = _Bench(partial(compiled, *scratch), record)
+            self._benches[size] = self._build(size, _USUAL_READINGS)
         return self._benches[size]
+
+    def _build(self, size: int, readings: int) -> _Bench:
+        rows, buffer = self._axes * readings, np.zeros(readings * READING_WIDTH)
+        work = workspace(size, self._axes, rows, self._settings)
+        places = np.zeros((3, int(np.diff(work.starts).max())))
+        record = blank_record(work, note.SLOTS + 2 * size)
+        heard = np.zeros(rows, self.tables.heard.dtype)
+        scratch = work, self.tables._replace(heard=heard), places, record
+        compiled = entry_point(forward, *scratch, record, buffer, 0, 0)
+        return _Bench(partial(compiled, *scratch), buffer, record)
 
     @cached_property
     def backward(self) -> Callable[[Floats, Ints, Floats], None]:
@@ -69,13 +76,6 @@ class ExtrinsicSiteTrackers:
         scratch = hindsight(2 * self._axes + len(self.tables.slots)), self.tables
         examples = np.zeros(1), np.zeros(1, np.int64), np.zeros((1, 1))
         return partial(entry_point(backward, *scratch, *examples), *scratch)
-
-    def make_room(self, floats: int) -> None:
-        """Allow for a step whose readings are this long."""
-        self.readings = np.zeros(2 * floats)
-        rows = self._axes * len(self.readings) // READING_WIDTH
-        self.tables = self.tables._replace(heard=np.zeros(rows, self.tables.heard.dtype))
-        self._benches.clear()
 
 
 class SiteTracker(Ring):
@@ -90,12 +90,10 @@ class SiteTracker(Ring):
     def step(self, index: int, readings: list[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         shared = self._shared
-        if len(readings) > len(shared.readings):
-            shared.make_room(len(readings))
-        heard = shared.readings[: len(readings)]
-        heard[:] = readings
         while True:
-            bench = shared.bench(self._size)
+            bench = shared.bench(self._size, len(readings))
+            heard = bench.readings[: len(readings)]
+            heard[:] = readings
             length = bench.forward(self.newest(), heard, self._seed, index)
             if length >= 0:
                 break

@@ -127,13 +127,13 @@ def _drift_table(sensors: tuple[Sensor, ...]) -> Floats:
     return drifts
 
 
-def _coverage(site: Site) -> tuple[Floats, ...]:
+def _coverage(site: Site) -> tuple[tuple[float, ...], ...]:
     """Soft bounds for a site of receivers alone, to whom a loud tag far off is like a near one."""
     if len(site.sensors) < 3 or any(sensor.kind != "rssi" for sensor in site.sensors):
         return ()
     places = np.array([sensor.position[:2] for sensor in site.sensors])
     margin = max(_LEAST_MARGIN, _MARGIN * float(np.ptp(places, axis=0).max()))
-    return places.min(axis=0) - margin, places.max(axis=0) + margin
+    return tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin)
 
 
 def _extent(site: Site) -> float:

@@ -206,3 +206,13 @@ def test_taking_steps_back_and_saving_change_no_number():
         winding.load(state)
         assert winding.step(k, step) == plain.step(k, step)
     assert winding.smooth(30) == plain.smooth(30)
+
+
+def test_a_tag_that_moves_far_more_sharply_than_expected_is_followed():
+    path = loop(400, speed=5.0)
+    steps = readings(RANGES, path)
+    learning, fixed = (
+        follow(Site(sensors=RANGES, motion=Motion(adaptation=factor)), steps)[1].rmse(path, skip=20)
+        for factor in (20.0, 1.0)
+    )
+    assert learning < 0.1 < fixed
