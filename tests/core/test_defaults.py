@@ -22,7 +22,8 @@ def config_of(kind):
     if kind not in ("position", "gnss"):
         sensor["position"] = [0, 0]
     reference = {"reference": "A"} if kind == "tdoa" else {}
-    return build_config({"sensors": {"A": {**sensor, **reference}}}, "test")
+    other = {"B": {**sensor, **reference, "position": [9, 0]}} if reference else {}
+    return build_config({"sensors": {"A": {**sensor, **reference}, **other}}, "test")
 
 
 def test_the_errors_of_each_kind():
@@ -33,7 +34,7 @@ def test_the_errors_of_each_kind():
         assert found == [float(value) for value in values], key
 
 
-@pytest.mark.parametrize(("row", "kind"), enumerate(["rssi", "gnss", "range"]))
+@pytest.mark.parametrize(("row", "kind"), [(0, "rssi"), (1, "gnss"), (2, "range")])
 def test_the_timing_and_the_motion(row, kind):
     keys, rows = table("sensors")
     config = config_of(kind)
