@@ -30,4 +30,5 @@ def calibrate(
     Some sensor must have `FEWEST_READINGS`. `report` is given the share of the work that is done.
     """
     method = fit_without_truth if walks[0].truth is None else fit_with_truth
-    return method(site, Runner(settings, step), walks, (lag, may_lengthen_lag), report)
+    runner = Runner(min(settings.particles, Settings().particles), step)
+    return method(site, runner, walks, (lag, may_lengthen_lag), report)

@@ -21,6 +21,7 @@ from dbs_core.fitting._search import (
     Search,
     between,
     sensor_knobs,
+    turn_calm,
     turn_motion_noise,
 )
 from dbs_core.fitting._survey import find_misplaced
@@ -32,7 +33,9 @@ from dbs_core.tracking.site import Site
 
 _PIECES = 4
 _GAIN = 3.0  # In log-likelihood.
+_CAUTION = 0.5
 _WORST_STEP = -50.0  # For each reading, so that a lost stretch does not decide everything.
+_TAKEN_UP = 1.2  # A first guess at an error, over what a smoothed path leaves of it.
 _LAW_STEPS = 8000
 
 
@@ -43,7 +46,7 @@ def fit_without_truth(
     counts = {i: len(rows) for i, rows in Samples.of(walks, given).by_sensor.items()}
     trials = list(shorten(cut(walks, _PIECES), runner.budget(given)).values())
     walks = list(shorten(cut(walks, _PIECES), _LAW_STEPS).values())
-    samples, quick = Samples.of(walks, given), runner.quick(given)
+    samples, quick = Samples.of(walks, given), runner.quick
     families = [members for _, members in leftovers.heard_families(given, samples)]
 
     def laws_under(site: Site) -> Laws:
@@ -58,20 +61,20 @@ def fit_without_truth(
 
     laws = laws_under(given)
     report(0.1)
-    search = Search([_first_errors(laws, samples, families)], cost, _GAIN)
+    search = Search([_first_errors(laws, samples, families)], cost, _GAIN, _CAUTION)
     noises = [knob for members in families for knob in sensor_knobs(members, "noise")]
-    search.sweep([turn_motion_noise, *noises], between(report, 0.1, 0.25))
+    search.sweep([turn_motion_noise, turn_calm, *noises], between(report, 0.1, 0.25))
 
     laws = laws_under(search.sites[0])
     misplaced, moved = find_misplaced(given, samples, laws)
     report(0.4)
     site = _with_laws(search.sites[0], moved.site)
-    search = Search([site], cost, _GAIN)
-    knobs: list[Knob] = [*MOTION_KNOBS]
+    search = Search([site], cost, _GAIN, _CAUTION)
+    knobs: list[Knob] = [*MOTION_KNOBS, *noises]
     for members in families:
         knobs += sensor_knobs(members, "drift", "drift_time", "outliers", "blocked", "blocked_bias")
-    search.sweep([*knobs, *noises], between(report, 0.4, 0.75))
-    search.sweep([turn_motion_noise, *noises], between(report, 0.75, 0.9), notch=0.4)
+    search.sweep(knobs, between(report, 0.4, 0.75))
+    search.sweep([*noises, turn_motion_noise], between(report, 0.75, 0.9), notch=0.5)
 
     site = _with_laws(search.sites[0], moved.stated(given, *range(len(given.sensors))))
     site = _with_doubts(site, given, moved, samples, families)
@@ -99,7 +102,7 @@ def _with_laws(site: Site, fitted: Site) -> Site:
 def _first_errors(laws: Laws, samples: Samples, families: list[list[int]]) -> Site:
     """Noises in proportion to each sensor's residuals, and fixed, so that they can be judged."""
     site, changes = laws.site, {}
-    errors = residuals(site, samples, places_of(laws.where))
+    errors = _TAKEN_UP * residuals(site, samples, places_of(laws.where))
     for members in families:
         usual = deviation(errors[np.isin(samples.sensor, members)])
         for index in members:

@@ -164,7 +164,7 @@ class Mixture:
         return np.asarray(np.log(density))
 
     def refined(self, errors: Floats, leeway: Floats = _ALIKE) -> "Mixture":
-        """The likeliest mixture for these errors, under a prior of deviation `leeway` about this."""
+        """The likeliest mixture, under a prior of deviation `leeway` about this one."""
 
         def cost(numbers: Floats) -> float:
             prior = 0.5 * (((numbers - self.numbers) / leeway) ** 2).sum()

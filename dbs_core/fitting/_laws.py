@@ -44,7 +44,7 @@ class _Prior(NamedTuple):
 
 
 _PRIORS = {
-    "range": _Prior(5.0, 0.5, 0.1, 0.02),
+    "range": _Prior(3.0, 0.5, 0.1, 0.02),
     "rssi": _Prior(20.0, 4.0, 0.5),
     "bearing": _Prior(0.5, 0.2),
     "tdoa": _Prior(0.5, 0.5),
@@ -129,7 +129,9 @@ def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term
         if not heard or kind not in _PRIORS:
             continue
         prior, pivot = _PRIORS[kind], float(reach[np.isin(samples.sensor, heard)].mean())
-        terms.append(Term(tuple(family), "offset", prior.offset))
+        # Ranges alone hardly tell a common offset from the scale, so it has to prove itself.
+        doubted = kind == "range" and isinstance(where, Paths)
+        terms.append(Term(tuple(family), "offset", prior.offset, "common" * doubted))
         terms += [Term((i,), "offset", prior.own_offset, kind) for i in heard]
         if prior.slope:
             terms.append(Term(tuple(family), SLOPES[kind], prior.slope, pivot=pivot))
@@ -253,7 +255,9 @@ class System:
         self.information: Floats = _dense(design.T @ weighted) - _dense(cross.T @ self._coupling)
         self.gradient: Floats = weighted.T @ errors - cross.T @ self._relaxed
         if isinstance(where, Paths):
-            self.gradient -= _volume_gradient(site, samples, terms, np.minimum(weights * doubt, 1))
+            leverage = np.minimum(weights * doubt, 1.0)
+            effort = leverage * min(where.effort / leverage.sum(), 2.0)
+            self.gradient -= _volume_gradient(site, samples, terms, effort)
 
     def follow(self, change: Floats) -> Floats | Paths:
         """Where the tags most likely were, once the terms have changed so."""
@@ -294,14 +298,15 @@ def _design(site: Site, samples: Samples, places: Floats, terms: list[Term]) -> 
     return sparse.csr_array((np.concatenate(entries), at), (len(samples), len(terms)))
 
 
-def _volume_gradient(site: Site, samples: Samples, terms: list[Term], leverage: Floats) -> Floats:
+def _volume_gradient(site: Site, samples: Samples, terms: list[Term], effort: Floats) -> Floats:
     """What the likelihood loses as a steeper law narrows the paths that fit.
 
-    Without it, the best single path would favour a steep law and a tag that hardly moves.
+    Without it, the best single path would favour a steep law and a tag that hardly moves. At the
+    likeliest motion noise it equals the paths' effort, which `effort` shares out among the samples.
     """
     gradient = np.zeros(len(terms))
     for k, term in enumerate(terms):
         if term.field in SLOPES.values():
             slope = np.mean([getattr(site.sensors[i], term.field) for i in term.sensors])
-            gradient[k] = leverage[np.isin(samples.sensor, term.sensors)].sum() / slope
+            gradient[k] = effort[np.isin(samples.sensor, term.sensors)].sum() / slope
     return gradient

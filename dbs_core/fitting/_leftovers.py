@@ -10,6 +10,7 @@ from dbs_core.fitting._errors import FEWEST_READINGS
 from dbs_core.fitting._laws import SLOPES, Laws
 from dbs_core.fitting._residuals import changed, families
 from dbs_core.fitting.walks import Samples
+from dbs_core.tracking._tables import KINDS
 from dbs_core.tracking.site import Site
 
 ADAPTATION = 3.0
@@ -37,7 +38,7 @@ def with_leftovers(site: Site, laws: Laws, samples: Samples) -> Site:
             slope = np.mean([getattr(site.sensors[i], SLOPES[kind]) for i in heard])
             error = float(laws.error(heard, SLOPES[kind]) / slope)
             shared["scale_error"] = min(max(error, _LEAST_SCALE_ERROR[kind]), 0.5)
-        changes |= {index: shared for index in family}
+        changes |= dict.fromkeys(family, shared)
         for index in heard:
             changes[index] = shared | {"hidden_bias": 0.0, "shared_hidden_bias": 0.0}
     return changed(site, changes)
@@ -58,6 +59,6 @@ def unresolved(laws: Laws) -> list[tuple[int, str]]:
     return [
         (term.sensors[0], term.field)
         for term, variance in zip(laws.terms, laws.covariance.diagonal(), strict=True)
-        if bool(term.pool) == (term.field == "offset") and term.field != "position"
+        if term.pool in KINDS or (term.field in SLOPES.values() and not term.pool)
         if math.sqrt(variance) > _UNRESOLVED * term.prior
     ]

@@ -18,11 +18,13 @@ from dbs_core.tracking.site import Motion, Site
 class Paths:
     """A position and velocity at each step, (steps, 2, 3), and each sample's step and delay.
 
+    Positions are from `centre`, as map coordinates would swamp their differences.
     `precision` is the motion model's, for the first `axes` columns of `states` laid flat.
     `covariances` are those of the positions as the tracker smoothed them, (steps, 3, 3).
     """
 
     states: Floats
+    centre: Floats
     step: Ints
     delay: Floats
     axes: int
@@ -42,18 +44,27 @@ class Paths:
         precision = sparse.kron(sparse.block_diag(blocks), sparse.eye_array(site.dimensions))
         states = np.concatenate([np.stack([t.places, t.velocities], axis=1) for t in traces])
         covariances = np.concatenate([trace.covariances for trace in traces])
+        centre = np.append(states[:, 0].mean(axis=0), np.zeros(3)).reshape(2, 3)
         delay = samples.time - times[step]
-        return cls(states, step, delay, site.dimensions, precision.tocsr(), covariances)
+        return cls(
+            states - centre, centre[0], step, delay, site.dimensions, precision.tocsr(), covariances
+        )
 
     @property
     def places(self) -> Floats:
         """Where the tag was for each sample."""
-        return self.states[self.step, 0] + self.delay[:, None] * self.states[self.step, 1]
+        states = self.states[self.step]
+        return self.centre + states[:, 0] + self.delay[:, None] * states[:, 1]
 
     @property
     def pull(self) -> Floats:
         """The gradient of the motion model's log-density."""
         return -np.asarray(self.precision @ self.states[:, :, : self.axes].ravel())
+
+    @property
+    def effort(self) -> float:
+        """The squared Mahalanobis length of all the accelerations."""
+        return -float(self.pull @ self.states[:, :, : self.axes].ravel())
 
     def design(self, gradients: Floats) -> Any:
         """The derivative of each sample by the unknowns, from that by the tag's position."""

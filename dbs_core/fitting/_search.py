@@ -63,7 +63,7 @@ def turn_switch_time(site: Site, notches: float) -> Site:
 MOTION_KNOBS = (turn_motion_noise, turn_calm, turn_damping, turn_switch_time)
 
 _FIELDS = {  # The factor of a notch, and the most.
-    "noise": (1.4, math.inf),
+    "noise": (1.2, math.inf),
     "drift": (1.6, math.inf),
     "drift_time": (3.0, 1000.0),
     "outliers": (2.5, 0.4),
@@ -96,15 +96,16 @@ def sensor_knobs(sensors: Sequence[int], *fields: str) -> Iterator[Knob]:
 
 @dataclass
 class Search:
-    """Turns knobs on all of `sites` alike, while the cost falls by more than `gain` and chance.
+    """Turns knobs on all of `sites` alike, while the cost falls by more than `gain`.
 
-    `cost` gives a loss for each step. How much chance explains is judged from blocks of steps, so a
-    short recording moves a setting less far than a long one.
+    `cost` gives a loss for each step. The fall must also pass `caution` standard errors, judged
+    from blocks of steps, so that a short recording moves a setting less far than a long one.
     """
 
     sites: list[Site]
     cost: Callable[[list[Site]], Floats]
     gain: float
+    caution: float
 
     def __post_init__(self) -> None:
         self._costs: dict[Site, Floats] = {}
@@ -117,7 +118,8 @@ class Search:
         except NumericalError:
             return False
         gains = self._best - costs
-        if better := bool(gains.sum() > max(self.gain, math.sqrt(_BLOCKS) * gains.std())):
+        error = math.sqrt(_BLOCKS) * gains.std()
+        if better := bool(gains.sum() > max(self.gain, self.caution * error)):
             self.sites, self._best = sites, costs
         return better
 

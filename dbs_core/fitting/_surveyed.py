@@ -25,7 +25,9 @@ _FOLDS = 5
 _MOST_SAMPLES = 60_000
 _SURVEY_SAMPLES = 10_000
 _GAIN = 0.015  # Of the mean squared error.
+_MOST_LATENCY = 1.0
 _HORIZON = 2.0  # Seconds over which accelerations are measured, past a surveyed path's jitter.
+_BRISKER = 1.2  # Too little motion noise costs more than too much, and later walks differ.
 _SLOWEST = 0.05  # In m/s. A survey of a tag at rest says nothing about motion.
 
 
@@ -34,15 +36,16 @@ def fit_with_truth(
 ) -> Calibration:
     """Every walk must lie within the times of its truth."""
     walks = cut(walks, _FOLDS)
-    folds, everything = deal(walks, _FOLDS), Samples.of(walks, given)
+    start, truth_shift = _align(given, walks)
+    walks = [walk.with_truth_later(truth_shift) for walk in walks]
+    folds, everything = deal(walks, _FOLDS), Samples.of(walks, start)
     families = list(leftovers.heard_families(given, everything))
     heard = [index for _, members in families for index in members]
-    start = changed(given, {index: {"signal_map": None} for index in heard})
+    start = changed(start, {index: {"signal_map": None} for index in heard})
 
-    latency = _latency(start, everything, walks)
-    samples, places = _located(everything, walks, latency, _MOST_SAMPLES)
+    samples, places = _located(everything, walks, _MOST_SAMPLES)
     laws = fit_laws(start, samples, places)
-    few, few_places = _located(everything, walks, latency, _SURVEY_SAMPLES)
+    few, few_places = _located(everything, walks, _SURVEY_SAMPLES)
     misplaced, _ = find_misplaced(start, few, fit_laws(start, few, few_places))
     report(0.1)
 
@@ -58,14 +61,14 @@ def fit_with_truth(
 
     trials = shorten(walks, runner.budget(given))
     held_out = [[trials[i] for i in trials if folds[i] == k] for k in np.unique(folds)]
-    validation = Validation(runner, held_out, latency)
-    quick = replace(validation, runner=runner.quick(given))
+    validation = Validation(runner, held_out)
+    quick = replace(validation, runner=runner.quick)
     moving = _motion(given, walks)
     sites = [replace(_with_errors(site, found), motion=moving or given.motion) for site in sites]
-    search = Search(sites, quick.cost(sites), _GAIN)
+    search = Search(sites, quick.cost(sites), _GAIN, caution=1.0)
     knobs: list[Knob] = list(MOTION_KNOBS) if moving else []
     for _, members in families:
-        knobs += sensor_knobs(members, "drift", "noise", "drift_time")
+        knobs += sensor_knobs(members, "drift", "drift_time")
     search.sweep(knobs, between(report, 0.25, 0.55))
     search.sweep(knobs, between(report, 0.55, 0.8))
 
@@ -82,26 +85,40 @@ def fit_with_truth(
         errors=leftovers.standard_errors(laws, samples),
         unresolved=leftovers.unresolved(laws),
         misplaced=misplaced,
-        latency=latency,
+        truth_shift=truth_shift,
         map_shape=shape,
         before=before,
         after=after,
     )
 
 
-def _located(
-    samples: Samples, walks: Sequence[Walk], latency: float, most: int
-) -> tuple[Samples, Floats]:
+def _located(samples: Samples, walks: Sequence[Walk], most: int) -> tuple[Samples, Floats]:
     """The samples that have a truth, and their places. Of too many, runs spread evenly are kept."""
-    places = samples.true_places(walks, latency)
+    places = samples.true_places(walks)
     rows = np.flatnonzero(np.isfinite(places[:, 0]))
     rows = rows[np.arange(len(rows)) // (most // 20) % math.ceil(len(rows) / most) == 0]
     return samples.take(rows), places[rows]
 
 
-def _latency(site: Site, samples: Samples, walks: Sequence[Walk]) -> float:
-    few, places = _located(samples, walks, 0.0, _SURVEY_SAMPLES)
-    return find_latency(fit_laws(site, few, places).site, few, walks)
+def _align(site: Site, walks: Sequence[Walk]) -> tuple[Site, float]:
+    """The site with each family's latency, and the seconds to add to the truth's times.
+
+    A shift too large for a latency is put down to the truth's clock.
+    """
+    few, places = _located(Samples.of(walks, site), walks, _SURVEY_SAMPLES)
+    fitted = fit_laws(site, few, places).site
+    shifts = [
+        (family, find_latency(fitted, few.take(np.isin(few.sensor, family)), walks))
+        for family, _ in leftovers.heard_families(site, few)
+    ]
+    clock = min((shift for _, shift in shifts if abs(shift) > _MOST_LATENCY), key=abs, default=0.0)
+    changes = {
+        index: {"latency": site.sensors[index].latency + shift - clock}
+        for family, shift in shifts
+        if shift and abs(shift - clock) <= _MOST_LATENCY
+        for index in family
+    }
+    return changed(site, changes), clock
 
 
 def _fit_part(
@@ -144,4 +161,4 @@ def _motion(site: Site, walks: Sequence[Walk]) -> Motion | None:
         return None
     power = max(1.5 * float(np.mean(bends**2)) / _HORIZON**3, (_SLOWEST / 2) ** 2)
     damping_time = max(2.0 * float(np.mean(speeds**2)) / power, _HORIZON)
-    return Motion(noise=math.sqrt(power), damping_time=damping_time)
+    return Motion(noise=_BRISKER * math.sqrt(power), damping_time=damping_time)

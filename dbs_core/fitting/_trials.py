@@ -28,14 +28,15 @@ class Trace:
 
 @dataclass(frozen=True)
 class Runner:
-    """Runs the tracker with steps `step` seconds apart. It may raise `NumericalError`."""
+    """Runs the default smoother with steps `step` seconds apart. It may raise `NumericalError`."""
 
-    settings: Settings
+    particles: int
     step: float
 
-    def quick(self, site: Site) -> "Runner":
-        """A runner for the many trials of a search."""
-        return replace(self, settings=replace(self.settings, particles=0))
+    @property
+    def quick(self) -> "Runner":
+        """The Gaussian filter alone, for the many trials of a search."""
+        return replace(self, particles=0)
 
     def budget(self, site: Site) -> int:
         """The steps that one trial may take. Signal strengths need many states, and cost more."""
@@ -43,8 +44,7 @@ class Runner:
 
     def follow(self, site: Site, walks: Sequence[Walk], lag: float = math.inf) -> list[Trace]:
         """Smooth each walk, with `lag` seconds of hindsight and up to half as much again."""
-        settings = replace(self.settings, method="sdbsa", exchange="extrinsic")
-        trackers = ExtrinsicSiteTrackers(site, settings, self.step)
+        trackers = ExtrinsicSiteTrackers(site, Settings(particles=self.particles), self.step)
         return [_follow(site, trackers.create(0), walk, lag) for walk in walks]
 
 

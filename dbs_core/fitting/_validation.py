@@ -14,9 +14,10 @@ from dbs_core.fitting.walks import Walk
 from dbs_core.tracking.site import Site
 
 _COVERAGE = 0.95
+_MAPPED_COVERAGE = 0.975  # Folds share most of their floor, but later walks stray off the maps.
 _ELLIPSE = -2.0 * math.log(1.0 - _COVERAGE)
-_TOO_WIDE = 0.97
-_NARROWEST = 0.6
+_TOO_WIDE = 0.985
+_NARROWEST = 0.8  # Further would misstate the noise that was measured.
 _LOST = 20.0  # A squared error this many times the usual counts for less and less.
 _LAG_LOSS = 1.03
 _LAG_FACTORS = (1.0, 2.5, 5.0)
@@ -56,13 +57,12 @@ class Validation:
 
     runner: Runner
     walks: Sequence[Sequence[Walk]]
-    latency: float
 
     def misses(self, sites: Sequence[Site], lag: float = math.inf) -> Misses:
         """The errors of every step that has a truth."""
         offsets, covariances = [], []
         for walk, trace in self._traces(sites, lag):
-            offsets.append((trace.places - walk.true_places(trace.times - self.latency))[:, :2])
+            offsets.append((trace.places - walk.true_places(trace.times))[:, :2])
             covariances.append(trace.covariances[:, :2, :2])
         known = np.isfinite(np.concatenate(offsets)[:, 0])
         return Misses(np.concatenate(offsets)[known], np.concatenate(covariances)[known])
@@ -83,19 +83,20 @@ class Validation:
         self, sites: list[Site], sensors: Sequence[int], lag: float
     ) -> tuple[list[Site], Figures]:
         """Size the error bars so that 95% of them hold the truth, leaving the estimates alone."""
-        plain = self.misses(sites, lag)
+        mapped = any(sites[-1].sensors[i].signal_map is not None for i in sensors)
+        target, plain = _MAPPED_COVERAGE if mapped else _COVERAGE, self.misses(sites, lag)
         if plain.figures.coverage > _TOO_WIDE:
-            factor = math.sqrt(np.quantile(plain.squared_mahalanobis, _COVERAGE) / _ELLIPSE)
+            factor = math.sqrt(np.quantile(plain.squared_mahalanobis, target) / _ELLIPSE)
             sites = [_scaled(site, sensors, max(factor, _NARROWEST)) for site in sites]
             plain = self.misses(sites, lag)
-        if plain.figures.coverage >= _COVERAGE:
+        if plain.figures.coverage >= target:
             return sites, plain.figures
         share, widened = 0.5, plain
         for _ in range(2):  # The added covariance is nearly, not quite, the square of the bias.
             if widened is not plain:
-                share *= _needed(plain, widened)
+                share *= _needed(plain, widened, target)
             widened = self.misses([_hiding(site, sensors, share) for site in sites], lag)
-        factor = _needed(plain, widened)
+        factor = _needed(plain, widened, target)
         sites = [_hiding(site, sensors, share * factor) for site in sites]
         return sites, _blend(plain, widened, factor).figures
 
@@ -120,10 +121,10 @@ def _blend(plain: Misses, widened: Misses, factor: float) -> Misses:
     return Misses(plain.offsets, plain.covariances + added)
 
 
-def _needed(plain: Misses, widened: Misses) -> float:
+def _needed(plain: Misses, widened: Misses, target: float) -> float:
     """The least factor on the hidden biases of `widened` that gives the coverage, within reason."""
     factors = np.geomspace(0.05, 3.0, 60).tolist()
-    enough = (f for f in factors if _blend(plain, widened, f).figures.coverage >= _COVERAGE)
+    enough = (f for f in factors if _blend(plain, widened, f).figures.coverage >= target)
     return float(next(enough, factors[-1]))
 
 

@@ -21,6 +21,7 @@ class Calibration:
 
     `readings` counts the values used, by sensor. `errors` holds standard errors by a family's first
     sensor and a field, and `unresolved` those fields which the readings left near their prior.
+    `truth_shift` is what had to be added to the truth's times.
     With the truth, `before` and `after` score the given and the fitted site on the same stretches,
     each tracked with laws and maps that were fitted without it.
     """
@@ -31,7 +32,7 @@ class Calibration:
     errors: dict[tuple[int, str], float]
     unresolved: list[tuple[int, str]]
     misplaced: list[Misplaced]
-    latency: float = 0.0
+    truth_shift: float = 0.0
     map_shape: Shape | None = None
     before: Figures | None = None
     after: Figures | None = None

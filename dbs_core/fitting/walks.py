@@ -56,6 +56,11 @@ class Walk:
             self, times=self.times[rows], steps=self.steps[rows], readings=self.readings[rows]
         )
 
+    def with_truth_later(self, seconds: float) -> Self:
+        """The walk with this much added to its truth's times."""
+        truth = self.truth and Truth(self.truth.times + seconds, self.truth.places)
+        return replace(self, truth=truth)
+
     def true_places(self, times: Floats) -> Floats:
         """(T, 3), NaN where the truth is not known."""
         return np.full((len(times), 3), np.nan) if self.truth is None else self.truth.at(times)
@@ -111,7 +116,7 @@ def shorten(walks: Sequence[Walk], steps: int, shortest: int = 200) -> dict[int,
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A row for each measured value: a fix gives one for each axis. `noise` is NaN if unreported."""
+    """A row for each measured value, so several for a fix. `noise` is NaN if unreported."""
 
     walk: Ints
     time: Floats
@@ -122,13 +127,14 @@ class Samples:
 
     @classmethod
     def of(cls, walks: Sequence[Walk], site: Site) -> Self:
-        """The values of these walks, walk after walk and in time order."""
+        """The values of these walks, walk after walk, at the times when they were taken."""
         readings = np.concatenate([walk.readings for walk in walks])
         owners = np.repeat(np.arange(len(walks)), [len(walk) for walk in walks])
         times = np.concatenate([walk.times for walk in walks])
         rows, axes = np.nonzero(np.isfinite(readings[:, 3 : 3 + site.dimensions]))
         sensors, values = readings[rows, 0].astype(np.int64), readings[rows, 3 + axes]
-        return cls(owners[rows], times[rows], sensors, axes, values, readings[rows, 2])
+        times = times[rows] - np.array([sensor.latency for sensor in site.sensors])[sensors]
+        return cls(owners[rows], times, sensors, axes, values, readings[rows, 2])
 
     def __len__(self) -> int:
         return len(self.time)

@@ -43,7 +43,7 @@ def calibrate_site(
         )
     except NumericalError as error:
         raise UserError(
-            f"the readings cannot be tracked ({error}); check the sensors' kinds, units and positions"
+            f"the readings cannot be tracked ({error}); check the sensors' units and positions"
         ) from None
     readings = counted(sum(map(len, walks)), "reading")
     source = f"{readings} of {counted(len(walks), 'walk')}"

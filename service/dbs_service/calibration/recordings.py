@@ -176,5 +176,5 @@ def _check_amount(walks: Sequence[Walk]) -> None:
     if max(counts.values(), default=0) < FEWEST_READINGS or longest < _FEWEST_STEPS:
         raise UserError(
             f"there is too little to fit, with {counted(counts.total(), 'usable reading')}: some "
-            f"sensor needs {FEWEST_READINGS} and some track {_FEWEST_STEPS} steps; record for longer"
+            f"sensor needs {FEWEST_READINGS} and some track {_FEWEST_STEPS} steps; record more"
         )

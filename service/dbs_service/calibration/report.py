@@ -54,6 +54,7 @@ def _row(name: str, sensor: Sensor, count: int) -> dict[str, str]:
         "readings": f"{count:,}",
         "offset": "" if sensor.kind == "position" else f"{sensor.offset:+.3f}",
         "scale": f"{sensor.scale:.4f}" if sensor.kind == "range" else "",
+        "latency": f"{sensor.latency:.3f} s" if sensor.latency else "",
         "noise": f"{sensor.noise:.3g}",
         "drift": f"{sensor.drift:.3g}",
         "drift time": f"{sensor.drift_time:.3g} s" if sensor.drift else "",
@@ -90,15 +91,15 @@ def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
             f"Lag: {calibration.lag:g} s, as {usual:g} s holds too few readings here. For earlier "
             "estimates, lower smoother.lag."
         )
-    if calibration.latency:
-        way = "later" if calibration.latency > 0 else "earlier"
+    if shift := calibration.truth_shift:
+        way = "later" if shift > 0 else "earlier"
         yield (
-            f"Clock: readings are stamped {abs(calibration.latency):g} s {way} than the truth. The "
-            f"fit allows for it; score with --truth-shift {calibration.latency:g}."
+            f"Clock: readings are stamped {abs(shift):g} s {way} than the truth. The "
+            f"fit allows for it; score with --truth-shift {shift:g}."
         )
     if before is not None and after is not None:
         yield (
-            f"Cross-validated: RMSE {after.rmse:.3g} m, and {after.coverage:.0%} of the 95% ellipses "
+            f"Cross-validated: RMSE {after.rmse:.3g} m, and {after.coverage:.0%} of 95% ellipses "
             f"hold the truth. The given config: {before.rmse:.3g} m and {before.coverage:.0%}."
         )
 

@@ -1,0 +1,186 @@
+"""What `fit` finds on simulated sites whose faults are known."""
+
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import measure
+from dbs_service.config import resolve
+from dbs_service.config.load import parse_config
+from dbs_service.config.write import config_text
+from dbs_service.files.truth import Trajectory
+from dbs_service.geodesy import Frame
+from tests.support.survey import HALL, fit, simulate, sparse_field, stamped_late
+
+OFFSETS = {"A": 0.3, "B": -0.1, "C": 0.0, "D": 0.15, "E": 0.5}
+
+
+def sensors_of(fitted):
+    """The sensors as `smooth` will have them, from the file's text."""
+    config = parse_config(config_text(fitted.config), "fitted")
+    return dict(zip(config.sensors, resolve.site(config).sensors, strict=True))
+
+
+def ranging(places=HALL):
+    return lambda name, place, rng: abs(math.dist(place, places[name]) + rng.normal(0, 0.1))
+
+
+@pytest.mark.parametrize("truth", [True, False])
+def test_a_sparse_field_with_a_scale_error(truth):
+    fitted, unseen = fit(sparse_field(1), truth=truth), sparse_field(2)
+    for sensor in sensors_of(fitted).values():
+        assert sensor.scale == pytest.approx(1.07, abs=0.003 if truth else 0.008)
+        assert sensor.offset == pytest.approx(0.0, abs=0.35)
+        assert sensor.noise == pytest.approx(0.5, rel=0.25)
+    assert fitted.calibration.misplaced == []
+    assert resolve.timing(fitted.config).lag >= resolve.timing(unseen.config).lag + truth
+    before, after = measure(unseen), measure(unseen._replace(config=fitted.config))
+    assert after.lagged.rmse < min(0.6, 0.8 * before.lagged.rmse)
+    assert 0.85 < after.whole.coverage < 0.99 and 0.85 < after.lagged.coverage < 0.99
+
+
+def test_offsets_blocked_paths_outliers_and_latency():
+    def read(name, place, rng):
+        chance = rng.random()
+        extra = 30 * rng.random() if chance < 0.01 else rng.normal(1, 0.6) * (chance > 0.8)
+        return abs(1.02 * math.dist(place, HALL[name]) + OFFSETS[name] + extra + rng.normal(0, 0.1))
+
+    fitted = fit(stamped_late(simulate("range", HALL, read), 0.25))
+    assert fitted.calibration.misplaced == []
+    for name, sensor in sensors_of(fitted).items():
+        assert sensor.offset + 12 * sensor.scale == pytest.approx(OFFSETS[name] + 12.24, abs=0.04)
+        assert sensor.latency == pytest.approx(0.25, abs=0.02)
+        assert sensor.noise == pytest.approx(0.1, rel=0.3)
+        assert sensor.blocked == pytest.approx(0.2, abs=0.07)
+        assert sensor.blocked_bias == pytest.approx(1.0, rel=0.3)
+
+
+def test_a_truth_on_another_clock_is_no_latency():
+    fitted = fit(stamped_late(simulate("range", HALL, ranging(), seconds=80), -3.0))
+    assert fitted.calibration.truth_shift == pytest.approx(-3.0, abs=0.03)
+    assert sensors_of(fitted)["A"].latency == 0
+    assert any("--truth-shift -" in line for line in fitted.report)
+
+
+@pytest.mark.parametrize("truth", [True, False])
+def test_a_misplaced_sensor_is_flagged_and_left_where_it_is(truth):
+    run = simulate("range", HALL, ranging(HALL | {"C": (18.0, 17.5)}), seconds=120)
+    fitted = fit(run, truth=truth)
+    (found,) = fitted.calibration.misplaced
+    assert found.sensor == 2 and math.dist(found.position[:2], (18.0, 17.5)) < 0.3
+    assert any('"C" looks misplaced' in line for line in fitted.report)
+    assert fitted.config.sensors["C"].position == HALL["C"]
+    assert measure(run._replace(config=fitted.config)).whole.rmse < 0.15
+
+
+def test_two_sensors_whose_names_were_swapped():
+    swapped = HALL | {"A": HALL["B"], "B": HALL["A"]}
+    first, second = fit(
+        simulate("range", HALL, ranging(swapped), seconds=120)
+    ).calibration.misplaced
+    assert math.dist(first.position[:2], HALL["B"]) < 0.3
+    assert math.dist(second.position[:2], HALL["A"]) < 0.3
+
+
+def test_offsets_without_the_truth():
+    def read(name, place, rng):
+        return ranging()(name, place, rng) + OFFSETS[name]
+
+    fitted = fit(simulate("range", HALL, read), truth=False)
+    assert fitted.calibration.misplaced == []
+    for name, sensor in sensors_of(fitted).items():
+        assert sensor.offset + 12 * sensor.scale == pytest.approx(OFFSETS[name] + 12, abs=0.08)
+        assert sensor.noise == pytest.approx(0.1, rel=0.25)
+
+
+def test_a_tag_at_rest_tells_no_offsets_and_fit_says_so():
+    run = simulate("range", HALL, ranging(), seconds=40, speed=1e-4)
+    assert any("Hardly determined" in line for line in fit(run, truth=False).report)
+    assert fit(run).calibration.site.motion.noise > 0.5 * resolve.site(run.config).motion.noise
+
+
+def test_bearings_of_antennas_that_face_any_way():
+    facing = dict(zip(HALL, (3.1, -2.0, 0.0, 0.4, -3.1), strict=True))
+
+    def read(name, place, rng):
+        dx, dy = np.subtract(place, HALL[name])
+        return math.remainder(math.atan2(dy, dx) + facing[name] + rng.normal(0, 0.02), math.tau)
+
+    fitted = fit(simulate("bearing", HALL, read, seconds=100))
+    assert fitted.calibration.misplaced == []
+    for name, sensor in sensors_of(fitted).items():
+        assert abs(math.remainder(sensor.offset - facing[name], math.tau)) < 0.01
+        assert sensor.noise == pytest.approx(0.02, rel=0.3)
+
+
+def test_time_differences():
+    def read(name, place, rng):
+        difference = math.dist(place, HALL[name]) - math.dist(place, HALL["A"])
+        return difference + OFFSETS[name] + rng.normal(0, 0.2)
+
+    run = simulate("tdoa", HALL, read, seconds=100)
+    fitted = fit(run._replace(readings=[r for r in run.readings if r.sensor != "A"]))
+    assert fitted.calibration.misplaced == []
+    for name in "BCDE":
+        assert sensors_of(fitted)[name].offset == pytest.approx(OFFSETS[name], abs=0.06)
+
+
+@pytest.mark.parametrize("truth", [True, False])
+def test_the_noise_of_fixes(truth):
+    def read(name, place, rng):
+        return dict(zip("xy", rng.normal(place, 0.8).tolist(), strict=True))
+
+    run = simulate("position", {"camera": (20.0, 20.0)}, read, seconds=150, rate=4)
+    assert sensors_of(fit(run, truth=truth))["camera"].noise == pytest.approx(0.8, rel=0.2)
+
+
+def test_satellite_fixes_that_drift():
+    frame, drift = Frame(-17.0, 179.9999), np.zeros(2)
+
+    def read(name, place, rng):
+        drift[:] = 0.95 * drift + rng.normal(0, 3.0 * math.sqrt(1 - 0.95**2), 2)
+        lat, lon = frame.to_geodetic(*rng.normal(place + drift, 1.0))
+        return {"lat": lat, "lon": lon}
+
+    def drive(seed):
+        run = simulate("gnss", {"*": (900, 900)}, read, seed=seed, seconds=600, rate=1, speed=10)
+        degrees = np.array([frame.to_geodetic(*place) for place in run.truth.xy])
+        return run._replace(truth=Trajectory(run.truth.t, latlon=degrees))
+
+    fitted = fit(drive(0))
+    assert sensors_of(fitted)["*"].drift == pytest.approx(3.0, rel=0.45)
+    assert 0.85 < measure(drive(1)._replace(config=fitted.config)).whole.coverage < 0.995
+
+
+def radio(shadow):
+    """Receivers behind walls, which take up to `shadow` dB in a pattern fixed to the floor."""
+
+    def read(name, place, rng):
+        (x, y), phase = place, 2.0 * ord(name)
+        walls = shadow * math.sin(x / 2.0 + phase) * math.cos(y / 2.0 + 3.0 * phase)
+        loss = 25.0 * math.log10(math.dist(place, HALL[name]))
+        return -50.0 - loss + 10 * OFFSETS[name] + walls + rng.normal(0, 3.0)
+
+    return lambda seed: simulate("rssi", HALL, read, seed=seed, seconds=200)
+
+
+def test_a_signal_map_helps_on_another_walk_and_fades_where_nobody_walked():
+    fitted, unseen = fit(radio(8.0)(0)), radio(8.0)(1)
+    assert fitted.calibration.misplaced == []
+    for sensor in sensors_of(fitted).values():
+        grid = np.abs(sensor.signal_map.values)
+        assert grid.max() > 4.0
+        assert max(grid[[0, 1, -2, -1]].max(), grid[:, [0, 1, -2, -1]].max()) < 1.0
+    after = measure(unseen._replace(config=fitted.config)).lagged
+    assert after.rmse < 0.7 * measure(unseen).lagged.rmse and after.coverage > 0.85
+
+
+def test_open_space_gets_a_path_loss_and_no_map():
+    fitted = fit(radio(0.0)(0))
+    assert fitted.calibration.misplaced == []
+    for name, sensor in sensors_of(fitted).items():
+        assert sensor.signal_map is None
+        assert sensor.exponent == pytest.approx(2.5, abs=0.15)
+        at_ten_metres = sensor.power + sensor.offset - 10 * sensor.exponent
+        assert at_ten_metres == pytest.approx(-75 + 10 * OFFSETS[name], abs=0.7)

@@ -1,0 +1,82 @@
+"""The fit's formulas, each against a plain one."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
+
+from dbs_core._extrinsic import noise
+from dbs_core.fitting import Truth, Walk, _errors, _maps, _paths
+from dbs_core.fitting.walks import cut, deal, shorten
+from dbs_core.tracking._motion import motion_terms
+from dbs_core.tracking.site import Motion
+
+
+def test_the_mixture_is_the_trackers(monkeypatch):
+    monkeypatch.setattr(noise, "moments", noise.moments.function)
+    mixture = _errors.Mixture(np.append(0.0, np.log([0.7, 0.1, 0.2, 3.0])), -1.0)
+    row = {"joint": 1, "variance": 0.49, **mixture.fields(1.0)}
+    errors = np.array([-40.0, -3.0, 0.0, 0.5, 6.0])
+    expected = [noise.classify.function(row, e * e, e, 0.0, np.zeros(4)) for e in errors]
+    assert mixture.log_density(errors) == pytest.approx(expected)
+
+
+def test_the_likelihood_of_a_drift_is_the_dense_gaussians():
+    rng = np.random.default_rng(0)
+    times = [np.cumsum(rng.random(count)) for count in (7, 5)]
+    intervals = np.concatenate([np.diff(t, prepend=-np.inf) for t in times])
+    errors, sound = rng.normal(size=12), np.arange(12) != 3
+    drifts = block_diag(*(4.0 * np.exp(-np.abs(t - t[:, None]) / 1.5) for t in times))
+    covariance = (drifts + 0.25 * np.eye(12))[np.ix_(sound, sound)]
+    cost, drift = _errors._Series(errors, intervals).solve(_errors.Drift(0.5, 2.0, 1.5), sound)
+    density = multivariate_normal(cov=covariance).logpdf(errors[sound])
+    assert cost == pytest.approx(-density - 5.5 * math.log(math.tau))
+    assert drift == pytest.approx(drifts[:, sound] @ np.linalg.solve(covariance, errors[sound]))
+
+
+def test_a_maps_held_out_loss_equals_fitting_without_each_fold():
+    rng = np.random.default_rng(1)
+    cells = _maps._Cells(
+        rng.random((30, 2)), rng.normal(size=30), 1 + rng.random(30), np.arange(30) % 3
+    )
+    kernel, expected = _maps._kernel(cells.places, cells.places, 0.4), 0.0
+    for out in (cells.fold == k for k in range(3)):
+        covariance = kernel[np.ix_(~out, ~out)] + np.diag(2.0 / cells.weights[~out])
+        guess = kernel[np.ix_(out, ~out)] @ np.linalg.solve(covariance, cells.means[~out])
+        expected += cells.weights[out] @ (cells.means[out] - guess) ** 2
+    assert _maps._held_out_loss(cells, kernel, 2.0) == pytest.approx(expected)
+
+
+def test_the_precision_of_a_path_is_the_motion_models():
+    states, intervals, expected = np.random.default_rng(2).normal(size=(3, 2)), [0.5, 2.0], 0.0
+    for before, after, seconds in zip(states, states[1:], intervals, strict=False):
+        carry, decay, pp, pv, vv = motion_terms(seconds, 0.7, 4.0)
+        change = after - np.array([[1, carry], [0, decay]]) @ before
+        expected += change @ np.linalg.solve([[pp, pv], [pv, vv]], change)
+    precision = _paths._precision(Motion(noise=0.7, damping_time=4.0), np.array(intervals))
+    assert states.ravel() @ precision @ states.ravel() == pytest.approx(expected)
+
+
+def test_truth_is_not_guessed_across_a_dropout_unless_the_tag_stood_still():
+    times = np.array([0, 0.1, 0.2, 0.3, 10, 10.1, 10.2, 20])
+    truth = Truth(times, np.outer([0, 1, 2, 3, 9, 9, 9, 9], [1.0, 0, 0]))
+    found = truth.at(np.array([-1, 0.15, 5, 15, 21]))[:, 0]
+    assert found == pytest.approx([math.nan, 1.5, math.nan, 9, math.nan], nan_ok=True)
+
+
+def test_folds_are_whole_walks_or_blocks_of_time():
+    def walk(count):
+        return Walk(np.arange(count, dtype=float), np.arange(count), np.zeros((count, 6)))
+
+    pieces = cut([walk(3000), walk(900), walk(1100)], 5)
+    assert [(len(p), p.times[0]) for p in pieces[:4]] == [
+        (1000, 0),
+        (1000, 1000),
+        (1000, 2000),
+        (900, 0),
+    ]
+    assert sorted(deal(pieces, 5)) == [0, 1, 2, 3, 4]
+    assert sum(map(len, shorten(pieces, 4900).values())) == 4900
+    assert sum(map(len, shorten(pieces, 10_000).values())) == 5000
