@@ -18,8 +18,12 @@ _CALM_SECONDS = 3.0
 
 def prove(folder: Path, route: Route, tracks: int) -> bool:
     """Print what each fault did. Gives whether all was well."""
-    plan = [faults.kill_a_worker, faults.add_a_worker, faults.freeze_a_worker]
-    plan += [*[faults.kill_the_ingest] * (route == "ingest"), faults.kill_a_node]
+    plan = [faults.add_a_worker, faults.kill_a_worker, faults.freeze_a_worker]
+    plan += [
+        *[faults.kill_the_ingest] * (route == "ingest"),
+        faults.kill_a_node,
+        faults.stop_a_worker,
+    ]
     with Rig(folder, route) as rig:
         outcome = faults.run(rig, plan, tracks, _CALM_SECONDS)
     print(f"\n{route}: 3 nodes, 2 workers, {rig.partitions} partitions, {tracks} tracks at 10 Hz")

@@ -49,8 +49,9 @@ class Checkpoints:
         self._homes: dict[str, str] = {}
         self._litter: set[str] = set()
 
-    async def claim(self) -> tuple[Cursor, dict[str, bytes]]:
-        """Fence off the last owner, and give the place and the tracks that it saved."""
+    async def claim(self, start: Cursor) -> tuple[Cursor, dict[str, bytes]]:
+        """Fence off the last owner, and give the place and tracks that it saved, else `start`."""
+        self._head.cursor = start
         while not self._revision:
             found = await self._bucket.get(self._key)
             head = self._inherit(found.data) if found.revision else self._head

@@ -74,7 +74,8 @@ class Connection:
         version = self.client.connected_server_version
         if (version.major, version.minor) < OLDEST_SERVER:
             wanted = ".".join(map(str, OLDEST_SERVER))
-            raise UserError(f"{self} is version {version.major}.{version.minor}; run {wanted} up")
+            raise UserError(f"{self} is too old; run NATS {wanted} or later")
+        await self.insist("reach JetStream", self._ask_account)
 
     async def watch(self) -> NoReturn:
         """Raise UserError when NATS refuses us in a way that no retry mends."""
@@ -86,11 +87,11 @@ class Connection:
             with suppress(*PASSING):
                 await asyncio.wait_for(self.client.close(), TIMEOUT)
 
-    async def tell(self, subject: str, payload: bytes) -> None:
+    async def tell(self, subject: str, payload: bytes, reply: str = "") -> None:
         """Publish what is of no use later, and may be lost."""
         if self.client.is_connected:
             with suppress(*PASSING):
-                await self.client.publish(subject, payload)
+                await self.client.publish(subject, payload, reply)
 
     async def insist(self, purpose: str, request: Callable[[], Awaitable[Result]]) -> Result:
         """Repeat a request until it is answered. An answer that it is wrong is raised."""
@@ -100,13 +101,21 @@ class Connection:
             try:
                 return await request()
             except PASSING as error:
-                if isinstance(error, APIError) and error.err_code in _NO_JETSTREAM:
-                    raise UserError(f"{self} has no JetStream for us; enable it") from None
                 if isinstance(error, APIError) and error.code in (_BAD_REQUEST, _NOT_FOUND):
                     raise
                 if loop.time() > quiet_until:
                     self._warn("request", f"cannot {purpose} ({reason(error)}); check JetStream")
             await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _ask_account(self) -> None:
+        try:
+            await self.jetstream.account_info()
+        except APIError as error:
+            # An error with no code is that nobody listens, which is also so while a node starts.
+            has_jetstream = self.client._server_info.get("jetstream")
+            if error.err_code in _NO_JETSTREAM or not (error.err_code or has_jetstream):
+                raise UserError(f"{self} has no JetStream for us; enable it") from None
+            raise
 
     async def _on_error(self, error: Exception) -> None:
         text = str(error).lower()

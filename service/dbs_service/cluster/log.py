@@ -49,7 +49,10 @@ class Entry(NamedTuple):
 
 
 class Cursor(msgspec.Struct):
-    """How far a partition has been read, and all that its next entries' meaning depends on."""
+    """How far a partition has been read, and all that its next entries' meaning depends on.
+
+    `sourced` is whether the stream is known to copy what the MQTT listener acknowledges.
+    """
 
     sequence: int = 0
     now: float = 0.0

@@ -17,6 +17,7 @@ from dbs_service.store import Parcel
 from dbs_service.topics import status_topic
 
 _STUCK_SECONDS = 1.0
+_CUT_OFF_SECONDS = 15.0
 _FAREWELL_SECONDS = 2.0
 
 
@@ -36,7 +37,7 @@ class Output:
         self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
         self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
         self._parcels = 0
-        self._moved = 0.0
+        self._moved = self._lost = 0.0
         self.serving = False
         """Whether to tell subscribers that the service is up."""
 
@@ -45,6 +46,11 @@ class Output:
         """Whether the broker is there, and confirms what it is sent."""
         moving = self.outbox.empty or time.monotonic() - self._moved < _STUCK_SECONDS
         return self.outbox.link is not None and moving
+
+    @property
+    def cut_off(self) -> bool:
+        """Whether the broker has been away for so long that another worker should try."""
+        return self.outbox.link is None and time.monotonic() - self._lost > _CUT_OFF_SECONDS
 
     def send(self, publications: list[Publication]) -> None:
         """Publish, in order on each topic."""
@@ -82,6 +88,7 @@ class Output:
             await link.wait_lost()
         finally:
             self.outbox.send_through(None)
+            self._lost = time.monotonic()
             # A goodbye cancels the will, so say what it would have said.
             link.publish([self._offline])
             with suppress(BrokerError, TimeoutError):

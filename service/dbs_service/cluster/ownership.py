@@ -7,53 +7,53 @@ claim: two workers may both believe in theirs for a moment, and the checkpoint's
 
 import asyncio
 import math
+import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from statistics import median_low
 from typing import NoReturn
 
+import msgspec
+from nats.aio.msg import Msg
 from nats.js import JetStreamContext, api
 
 from dbs_service.cluster.bucket import Bucket
 from dbs_service.cluster.connection import PASSING, TIMEOUT, Connection
 from dbs_service.cluster.layout import Layout
+from dbs_service.cluster.tasks import until
 
 PIN_SECONDS = 3.0
 _BATON_SECONDS = 0.4
 _REST_SECONDS = 0.1
 _GROUP = "owner"
+_REQUEST = {"batch": 1, "expires": int(0.8e9 * TIMEOUT), "group": _GROUP}
 _ROLL = "workers"
 _COUNT_SECONDS = 0.5
-_COUNTS = 4
+_COUNTS = 3
 
 
-async def _bind(
-    connection: Connection, layout: Layout, config: api.ConsumerConfig
-) -> JetStreamContext.PullSubscription:
-    """A consumer of the bucket, which is made if it is missing."""
-    jetstream, name = connection.patient, config.durable_name
-    add = partial(jetstream.add_consumer, layout.bucket_stream, config)
+async def _add_consumer(connection: Connection, layout: Layout, config: api.ConsumerConfig) -> None:
+    """Workers may all do this: a consumer that is there already stays as it is."""
+    add = partial(connection.patient.add_consumer, layout.bucket_stream, config)
     await connection.insist("set up the consumers", add)
-    return await connection.jetstream.pull_subscribe_bind(
-        name, layout.bucket_stream, priority_group=_GROUP if config.priority_groups else None
-    )
-
-
-async def _pull(subscription: JetStreamContext.PullSubscription) -> bool:
-    """Whether a message came in time."""
-    with suppress(*PASSING):
-        return bool(await subscription.fetch(1, TIMEOUT))
-    return False
 
 
 class Pin:
-    """The pinned consumer of one partition."""
+    """The pinned consumer of one partition.
 
-    _subscription: JetStreamContext.PullSubscription
+    It makes its own requests. nats-py's `fetch` would answer with a baton that came too late for an
+    earlier call, however old, and would not note that baton's pin.
+    """
 
     def __init__(self, connection: Connection, layout: Layout, partition: int) -> None:
         self._connection, self._layout = connection, layout
         self._name, self._key = f"partition-{partition}", f"baton.{partition}"
+        self._inbox = connection.client.new_inbox()
+        self._answered = asyncio.Event()
+        self._identity = ""
+        self._has_baton = False
 
     async def open(self) -> None:
         """Make the baton and its consumer, if no other worker has."""
@@ -66,15 +66,34 @@ class Pin:
             priority_groups=[_GROUP],
             priority_timeout=PIN_SECONDS,
         )
-        self._subscription = await _bind(self._connection, self._layout, config)
+        await _add_consumer(self._connection, self._layout, config)
+        await self._connection.client.subscribe(self._inbox, cb=self._on_answer)
 
     async def ask(self) -> bool:
         """Whether the pin is ours. To ask is to keep it, or to get it if it is free."""
-        pinned, _ = await asyncio.gather(_pull(self._subscription), asyncio.sleep(_REST_SECONDS))
-        return pinned
+        await asyncio.sleep(_REST_SECONDS)
+        self._answered.clear()
+        self._has_baton, began = False, time.monotonic()
+        await self._connection.tell(
+            f"$JS.API.CONSUMER.MSG.NEXT.{self._layout.bucket_stream}.{self._name}",
+            msgspec.json.encode({**_REQUEST, "id": self._identity}),
+            self._inbox,
+        )
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._answered.wait(), TIMEOUT)
+        return self._has_baton and time.monotonic() - began < PIN_SECONDS
+
+    async def _on_answer(self, message: Msg) -> None:
+        headers = message.headers or {}
+        if identity := headers.get(api.Header.PIN_ID):
+            self._identity, self._has_baton = identity, True
+        elif headers.get(api.Header.STATUS) == api.StatusCode.PIN_ID_MISMATCH:
+            self._identity = ""
+        self._answered.set()
 
     async def release(self) -> None:
         """Free the pin at once. If this fails, it runs out."""
+        self._identity = ""
         with suppress(*PASSING):
             async with asyncio.timeout(TIMEOUT):
                 await self._connection.jetstream.unpin_consumer(
@@ -93,8 +112,8 @@ class Roll:
 
     @property
     def workers(self) -> int:
-        """The lowest recent count, as one that is too high would leave a partition with nobody."""
-        return min(self._counts, default=0)
+        """The middle of the recent counts: one can miss a worker that is between two requests."""
+        return median_low(self._counts or [0])
 
     @property
     def share(self) -> int:
@@ -108,15 +127,20 @@ class Roll:
             filter_subject=self._layout.key("nothing"),
             max_waiting=4096,
         )
-        self._subscription = await _bind(self._connection, self._layout, config)
+        await _add_consumer(self._connection, self._layout, config)
+        bind = self._connection.jetstream.pull_subscribe_bind
+        self._subscription = await bind(_ROLL, self._layout.bucket_stream)
 
-    async def attend(self) -> NoReturn:
-        """Be counted."""
+    async def attend(self, is_fit: Callable[[], bool]) -> NoReturn:
+        """Be counted, whenever we could take a share."""
         while True:
-            await asyncio.gather(_pull(self._subscription), asyncio.sleep(_REST_SECONDS))
+            await until(is_fit)
+            # The request fails at once while there is no leader, and else runs out.
+            request = self._subscription.fetch(1, TIMEOUT)
+            await asyncio.gather(request, asyncio.sleep(_REST_SECONDS), return_exceptions=True)
 
     async def count(self) -> NoReturn:
-        """Keep the count up to date. It can miss a worker that is between two requests."""
+        """Keep the count up to date."""
         while True:
             await asyncio.sleep(_COUNT_SECONDS)
             with suppress(*PASSING):

@@ -90,9 +90,10 @@ class Partition:
         """About how long the oldest entry that is not yet run has waited."""
         return max(time.time() - self._cursor.now, 0.0) if self.behind else 0.0
 
-    def measure(self) -> None:
-        """Update `measured`. Call this in the engines' thread."""
-        self.measured = self._shard.metrics() if self._shard else None
+    async def measure(self) -> None:
+        """Update `measured`."""
+        if self._shard:
+            self.measured = await self._shared.compute(self._shard.metrics)
 
     def leave(self) -> None:
         """Have `run` save the tracks and return."""
@@ -111,13 +112,9 @@ class Partition:
 
     async def _restore(self) -> Shard:
         shared = self._shared
-        self._cursor, tracks = await self.checkpoints.claim()
+        start = Cursor(sourced=shared.provision.sourcing)
+        self._cursor, tracks = await self.checkpoints.claim(start)
         self._saved = self._cursor.sequence
-        if 0 < self._saved < shared.provision.first_sequence - 1:
-            log.warning(
-                "partition %d was down for longer than cluster.retention: readings may be lost",
-                self.number,
-            )
 
         def build() -> Shard:
             shard = Shard(shared.config)
@@ -134,12 +131,18 @@ class Partition:
             page = await shared.reader.read(self.number, self._cursor.sequence)
             await until(self._may_run)
             if page.entries:
+                self._warn_of_expiry()
                 await self._run(shard, page.entries)
             if page.behind is not None:
                 self.behind = page.behind
                 self._caught_up |= not page.behind
             if not page.behind:
                 await asyncio.sleep(_POLL_SECONDS if self._has_tracks else _IDLE_POLL_SECONDS)
+
+    def _warn_of_expiry(self) -> None:
+        if 0 < self._cursor.sequence < self._shared.provision.first_sequence - 1:
+            problem = "is more than cluster.retention behind, so readings may be lost"
+            log.warning("partition %d %s", self.number, problem)
 
     def _may_run(self) -> bool:
         """After a freeze the partition is probably another's, so wait until we know."""

@@ -33,7 +33,9 @@ class MqttNodes:
                 "no broker is named; add --mqtt mqtt://HOST:PORT, with your own broker or NATS's "
                 "MQTT listener"
             )
-        self._brokers = [find_broker(config, url) for url in named.split(",") if url]
+        if not all(each := named.split(",")):
+            raise UserError("the list of brokers has an empty place; remove the spare comma")
+        self._brokers = [find_broker(config, url) for url in each]
         self._payload_limit = config.limits.payload_bytes
         self._metrics = metrics
         self._warnings = Warnings()

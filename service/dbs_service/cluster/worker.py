@@ -19,7 +19,7 @@ from dbs_service.cluster.ownership import PIN_SECONDS, Pin, Roll
 from dbs_service.cluster.partition import Partition, Shared
 from dbs_service.cluster.process import Process
 from dbs_service.cluster.provision import Provision
-from dbs_service.cluster.tasks import end, race, until
+from dbs_service.cluster.tasks import race, until
 from dbs_service.config import Config, resolve
 from dbs_service.logs import Warnings, log
 from dbs_service.stages import Answer, Intake, Shard
@@ -61,7 +61,6 @@ class Worker(Process):
             ThreadPoolExecutor(1, "engine"),
         )
         self._roll = Roll(connection, layout)
-        self._attending: asyncio.Task[object] | None = None
         self._held: dict[int, Partition] = {}
         self._leaving: set[int] = set()
         self._checked = 0.0
@@ -80,7 +79,7 @@ class Worker(Process):
         await asyncio.gather(shared.reader.open(), self._roll.open(), *(p.open() for p in pins))
         if self._config.cluster.direct:
             await connection.client.subscribe(f"{layout.native}.*.>", "workers", self._on_deep)
-        self._attending = self._begin(self._roll.attend())
+        self._begin(self._roll.attend(self._is_fit))
         self._begin(self._roll.count())
         for number, pin in enumerate(pins):
             self._begin(self._contend(number, pin))
@@ -99,6 +98,9 @@ class Worker(Process):
             await asyncio.sleep(_CHECK_SECONDS)
             await self._shared.provision.check()
 
+    def _is_fit(self) -> bool:
+        return self._metrics.connected and not self._stopping
+
     @property
     def _room(self) -> int:
         """How many more partitions we should take; if negative, give up."""
@@ -107,7 +109,7 @@ class Worker(Process):
 
     async def _contend(self, number: int, pin: Pin) -> NoReturn:
         while True:
-            if self._room <= 0 or not self._metrics.connected:
+            if self._room <= 0 or not self._is_fit():
                 await asyncio.sleep(_STANDBY_SECONDS)
             elif await pin.ask():
                 if self._room > 0:
@@ -126,19 +128,19 @@ class Worker(Process):
         else:
             await pin.release()
             log.info("gave up partition %d", number)
-        await self._shared.compute(partition.measure)
+        await partition.measure()
         del self._held[number]
         self._leaving.discard(number)
         if partition.measured:
             self._metrics.retire(partition.measured)
 
-    async def _keep(self, partition: Partition, pin: Pin) -> NoReturn:
-        """Keep asking for the pin, and raise Fenced once the partition is another's.
+    async def _keep(self, partition: Partition, pin: Pin) -> None:
+        """Keep asking for the pin while we can publish. Raises Fenced.
 
         A pin is also lost when its consumer elects a leader. That alone stops no work.
         """
         check_at = 0.0
-        while True:
+        while not self._shared.output.cut_off:
             if self._room < 0:
                 self._leave(partition)
             began = time.monotonic()
@@ -154,7 +156,6 @@ class Worker(Process):
         partition.leave()
 
     async def _drain(self) -> None:
-        await end([self._attending] if self._attending else [])
         for partition in self._held.values():
             self._leave(partition)
         await until(lambda: not self._held)
@@ -173,10 +174,9 @@ class Worker(Process):
     async def _measure(self) -> None:
         """An engine that is busy for long shows its last statistics."""
         metrics, held = self._metrics, self._held.values()
-        measuring = list(held)
         with suppress(TimeoutError):
-            work = self._shared.compute(lambda: [each.measure() for each in measuring])
-            await asyncio.wait_for(work, _SCRAPE_SECONDS)
+            measuring = asyncio.gather(*(each.measure() for each in held))
+            await asyncio.wait_for(measuring, _SCRAPE_SECONDS)
         metrics.show([each.measured for each in held if each.measured])
         metrics.partitions, metrics.workers = len(metrics.shards) - 1, self._roll.workers
         metrics.writable = self._is_answered

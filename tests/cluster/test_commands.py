@@ -1,0 +1,81 @@
+"""`worker` and `ingest`, run as a user runs them, on one node."""
+
+import json
+
+from benchmarks.cluster.rig import Ingest, Worker
+from tests.support.brokers import Client, Mosquitto, wait_until
+
+SITE = """
+[sensors.tag]
+kind = "position"
+
+[smoother]
+step = 0.1
+lag = 0.3
+
+[tracks]
+grace = 0.2
+
+[cluster]
+replicas = 1
+partitions = 2
+
+[[inputs]]
+topic = "vendor/{id}"
+track = "{id}"
+sensor = "tag"
+t = "time"
+x = "east"
+y = "north"
+"""
+
+
+def write_site(folder, more=""):
+    (path := folder / "site.toml").write_text(SITE + more)
+    return path
+
+
+def test_straight_through_the_listener(new_node, tmp_path):
+    with new_node() as node, Client(node.broker, "dbs/tracks/#", "dbs/status") as client:
+        options = ("--nats", node.url, "--mqtt", str(node.broker))
+        with Worker(write_site(tmp_path), *options) as worker:
+            worker.wait_for(lambda: worker.metric("dbs_partitions") == 2)
+            # With no stamp, nothing but the log could keep a reading from counting twice.
+            for qos in (0, 1, 2):
+                client.publish(f"dbs/readings/q{qos}", {"sensor": "tag", "x": 1, "y": 2}, qos)
+            client.publish("dbs/readings/q0", b"{")
+            client.publish("dbs/readings/too/deep", {"sensor": "tag", "x": 1, "y": 2})
+            worker.wait_for(lambda: len(client.heard("dbs/tracks/+/smoothed")) >= 3)
+            worker.wait_for_log("one level of the topic")
+            worker.wait_for(lambda: worker.metric("dbs_refused_total", reason="malformed") == 1)
+            assert worker.metric("dbs_readings_total", outcome="accepted") == 3
+            assert {each.qos for each in client.messages if "smoothed" in each.topic} == {1}
+            assert worker.get("/healthz")[0] == 200
+
+            other = Worker(write_site(tmp_path, "[output]\nformat = 'msgpack'"), *options)
+            assert "differs from the cluster's in [output]" in other.refusal()
+            wait_until(lambda: client.payloads("dbs/status")[-1] == b"online")
+        assert worker.process.returncode == 0 and worker.log.count("gave up partition") == 2
+        wait_until(lambda: client.payloads("dbs/status")[-1] == b"offline")
+
+
+def test_the_broker_keeps_a_message_until_jetstream_has_it(new_node, tmp_path):
+    def send(step):
+        payload = json.dumps({"time": 1_700_000_000 + step / 10, "east": step, "north": 0})
+        client.publish("vendor/cart", payload).wait_for_publish()
+
+    site = write_site(tmp_path)
+    with new_node() as node, Mosquitto(tmp_path / "own") as own:
+        options = ("--nats", node.url, "--mqtt", own.url)
+        with Client(own.broker, "dbs/tracks/#") as client, Worker(site, *options) as worker:
+            with Ingest(site, *options) as ingest:
+                node.stop()
+                for step in range(10):
+                    send(step)
+                ingest.wait_for(lambda: ingest.metric("dbs_state_writable") == 0)
+                assert ingest.get("/readyz")[0] == worker.get("/readyz")[0] == 503
+                ingest.kill()
+            node.start()
+            with Ingest(site, *options):
+                worker.wait_for(lambda: len(client.heard("dbs/tracks/cart/smoothed")) >= 10)
+                assert worker.metric("dbs_readings_total") == 10
