@@ -73,9 +73,9 @@ def test_error_bars_are_honest_where_the_model_is_true(calm):
     motion = Motion(noise=0.5, damping_time=2.0, calm=calm, switch_time=3.0)
     law = {"hidden_bias": 0, "outliers": 0, "blocked": 0, "drift": 0.1, "drift_time": 1e9}
     site, scores = Site(sensors=sensors("range", adaptation=1, **law), motion=motion), []
-    for seed in range(40):
+    for seed in range(400):
         generator = np.random.default_rng([seed, 1])
-        path = wander(motion, 150, generator)
+        path = wander(motion, 60, generator)
         true = [replace(sensor, offset=generator.normal(0, 0.1)) for sensor in site.sensors]
         squares = [e.squared_deviations(path) for e in follow(site, readings(true, path, seed))]
         scores.append([[s.mean() / 2, np.mean(s < 5.991)] for s in squares])
