@@ -107,7 +107,7 @@ def _await_random_moment(service: Serve, rng: random.Random) -> None:
     luck = rng.random()
     if luck > 0.2:
         service.wait_ready()
-    time.sleep(rng.uniform(0, 7 if luck > 0.9 else 2))
+    time.sleep(rng.uniform(0, 12 if luck > 0.92 else 2))
     assert service.process.poll() is None, service.log
 
 

@@ -31,7 +31,7 @@ from dbs_service.web.live import LiveView
 _TICK_SECONDS = 0.05
 _COMMIT_GAP = 0.005  # To spare the disk, a trickle is written no more often than this.
 _WORTH_A_COMMIT = 10  # Half of what Mosquitto, by default, sends ahead of acknowledgements.
-_CHECKPOINT_SECONDS = (5.0, 60.0)
+_CHECKPOINT_SECONDS = (10.0, 60.0)
 _CHECKPOINT_REST = 100  # The wait after a checkpoint, as a multiple of the time that it took.
 _CHECKPOINT_BYTES = 32 * 2**20
 _UNRELEASED_BYTES = 64 * BATCH_BYTES

@@ -30,7 +30,8 @@ from dbs_service.web.live import LiveView
 from dbs_service.web.server import serve_http
 
 _DRAIN_SECONDS = 10.0
-_SAVE_SECONDS = 4.0
+_SAVED_BY_SECONDS = 15.0  # From the signal.
+_FULL_DISK_SECONDS = 2.0
 _CATCH_UP_SECONDS = 3.0
 _QUIET_SECONDS = 0.05
 _LINGER_SECONDS = 0.5
@@ -171,7 +172,7 @@ class Service:
         if not pipeline.restored:
             return
         log.info("draining; signal again to stop at once")
-        keeping = self._store.folder is not None
+        began, keeping = time.monotonic(), self._store.folder is not None
         if not keeping:  # What the broker still holds for us would be lost.
             await within(
                 _CATCH_UP_SECONDS,
@@ -192,13 +193,14 @@ class Service:
         if inbox.depth:
             log.warning("%d messages were left unread; those at QoS 0 are lost", inbox.depth)
         if keeping:
-            await self._save()
+            left = began + _SAVED_BY_SECONDS - time.monotonic()
+            await self._save(left if self._metrics.writable else _FULL_DISK_SECONDS)
         elif not (pipeline.idle and outbox.empty):
             log.warning("some output never reached the broker; --state would have kept it")
 
-    async def _save(self) -> None:
+    async def _save(self, seconds: float) -> None:
         with suppress(TimeoutError):
-            return await asyncio.wait_for(self._pipeline.checkpoint(), _SAVE_SECONDS)
+            return await asyncio.wait_for(self._pipeline.checkpoint(), seconds)
         if not self._metrics.writable:
             raise UserError(
                 f"cannot write the state in {self._store.folder}; free some space on its disk. "
