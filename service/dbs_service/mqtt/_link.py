@@ -74,13 +74,13 @@ class Link(asyncio.Protocol):
         if kept:
             on_messages(kept)
 
-    async def subscribe(self, topics: Sequence[str]) -> None:
-        """Subscribe at QoS 1, and wait for the broker to agree."""
-        codes = await self._ask(self._client.subscribe([(topic, 1) for topic in topics]))
+    async def subscribe(self, topics: Sequence[str], qos: int = 1) -> None:
+        """Subscribe, and wait for the broker to agree."""
+        codes = await self._ask(self._client.subscribe([(topic, qos) for topic in topics]))
         for topic, code in zip(topics, codes, strict=False):
             if code == 128:
                 raise BrokerError(f"{self._broker} refused {topic!r}; allow us to subscribe to it")
-            if code == 0:
+            if code == 0 and qos:
                 log.warning("%s gives %r at QoS 0 only: it may lose messages", self._broker, topic)
 
     async def unsubscribe(self, topics: Sequence[str]) -> None:
