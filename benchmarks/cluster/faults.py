@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from benchmarks import traffic
-from benchmarks.cluster.rig import STREAM, Ingest, Rig, Subscriber, Tags
+from benchmarks.cluster.rig import Ingest, Rig, Subscriber, Tags
 from tests.support.brokers import wait_until
 
 _TAIL_SECONDS = 60.0
@@ -49,8 +49,8 @@ def kill_the_ingest(rig: Rig) -> None:
 
 
 def kill_a_node(rig: Rig) -> None:
-    """SIGKILL to the leader of the readings' stream, which stays down."""
-    rig.nodes.kill(rig.nodes.stream(STREAM)["cluster"]["leader"])
+    """SIGKILL to the node that takes the readings, and it stays down."""
+    rig.nodes.kill(rig.leader)
 
 
 Fault = Callable[[Rig], None]

@@ -11,6 +11,7 @@ import msgspec
 
 from benchmarks import traffic
 from benchmarks.cluster.nodes import Nodes
+from dbs_service.cluster.layout import LISTENER_STREAM
 from dbs_service.config.load import load_config
 from dbs_service.encode import Encoder, encode_readings
 from dbs_service.endpoints import Broker
@@ -125,6 +126,12 @@ class Rig:
         """Where devices and subscribers connect."""
         return self._mosquitto.broker if self._mosquitto else self.nodes.listener(self.host)
 
+    @property
+    def leader(self) -> str:
+        """The node that leads the first stream on the readings' way."""
+        stream = STREAM if self._mosquitto else LISTENER_STREAM
+        return str(self.nodes.stream(stream)["cluster"]["leader"])
+
     def start(self, kind: type[Serve], *arguments: str) -> Any:
         """Start a worker or an ingest, which ends with the rig."""
         nodes, own = self.nodes, self._mosquitto
@@ -186,8 +193,7 @@ class Rig:
             for process in filter(None, [*self.workers, self.ingest]):
                 process.wait_ready()
             self.wait_spread()
-            leader = self.nodes.stream(STREAM)["cluster"]["leader"]
-            self.host = next(name for name in self.nodes.names if name != leader)
+            self.host = min(set(self.nodes.names) - {self.leader})
             self._stack = stack.pop_all()
         return self
 

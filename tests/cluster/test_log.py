@@ -3,6 +3,7 @@
 import msgspec
 import pytest
 
+from dbs_service.cluster.holdback import Holdback
 from dbs_service.cluster.layout import ACKNOWLEDGED, Layout
 from dbs_service.cluster.log import (
     INGEST_TICK,
@@ -34,9 +35,9 @@ def test_a_gap_in_the_ticks_is_no_silence_and_time_never_goes_back(configure):
     ticks = [Entry(index, stamp, subject, INGEST_TICK) for index, stamp in enumerate(stamps)]
     expected = [Resume(100), Tick(100), Tick(100.2), Tick(100.2), Resume(109), Tick(109)]
     for cut in range(len(ticks)):
-        calls = interpreter(config).calls(ticks[:cut], cursor := Cursor())
+        calls = interpreter(config).calls(ticks[:cut], cursor := Cursor(), Holdback())
         saved = msgspec.msgpack.decode(msgspec.msgpack.encode(cursor), type=Cursor)
-        assert calls + interpreter(config).calls(ticks[cut:], saved) == expected
+        assert calls + interpreter(config).calls(ticks[cut:], saved, Holdback()) == expected
 
 
 def test_what_the_listener_acknowledges_counts_once_before_and_after_it_is_copied(configure):
@@ -49,8 +50,29 @@ def test_what_the_listener_acknowledges_counts_once_before_and_after_it_is_copie
         Entry(4, 1.0, f"{root}.{ACKNOWLEDGED}.sure", FIX, promised=True),
         Entry(5, 1.0, f"{root}.dbs.hasty", FIX),
     ]
-    calls = interpreter(config).calls(entries, Cursor())
+    calls = interpreter(config).calls(entries, Cursor(), Holdback())
     assert [call.track for call in calls if isinstance(call, Add)] == ["early", "sure", "hasty"]
+
+
+@pytest.mark.parametrize("resent", [True, False])
+@pytest.mark.parametrize("early", [3, 7])
+def test_readings_that_overtake_an_outage_of_the_listener_wait(configure, early, resent):
+    config = configure()
+    subject = Layout(config).entries(0).replace(">", f"{ACKNOWLEDGED}.tag")
+    arrivals = [(100, 0), (101, 1), (108, early), (108, 8)]
+    arrivals += [(109, t) for t in range(2, 10) if resent]
+    entries = [
+        Entry(0, now, subject, b'{"t": %d, "sensor": "tag", "x": 1, "y": 2}' % t)
+        for now, t in arrivals
+    ]
+    entries += [Entry(0, now, Layout(config).tick(0), LISTENER_TICK) for now in range(109, 119)]
+    calls, cursor, holdback = [], Cursor(), Holdback()
+    for entry in entries:  # With a new owner for each.
+        calls += interpreter(config).calls([entry], cursor, holdback)
+        holdback = msgspec.msgpack.decode(msgspec.msgpack.encode(holdback), type=Holdback)
+    *adds, resume, tick = calls
+    assert [add.readings[0].t for add in adds] == [*range(10 if resent else 2), early, 8]
+    assert (resume, tick) == (Resume(118), Tick(118))
 
 
 def test_a_large_batch_is_cut_to_fit():
@@ -79,7 +101,7 @@ async def test_a_track_has_one_partition_and_its_name_by_either_route(node, conf
             for partition, cursor in enumerate(cursors):
                 page = await reader.read(partition, cursor.sequence)
                 found[partition] += [
-                    c.track for c in interpreter(config).calls(page.entries, cursor)
+                    c.track for c in interpreter(config).calls(page.entries, cursor, Holdback())
                 ]
     assert all(found)
     assert sorted(name for tracks in found for name in set(tracks)) == sorted(names)

@@ -59,10 +59,10 @@ async def test_a_config_that_differs_is_refused_until_it_is_accepted(node, confi
 
 
 async def test_a_server_without_jetstream(new_node, configure):
-    with new_node(jetstream=None, mqtt=None) as node:
-        with pytest.raises(UserError, match="has no JetStream"):
-            async with node.connect(configure()):
-                pass
+    node = new_node(jetstream=None, mqtt=None)
+    with node, pytest.raises(UserError, match="has no JetStream"):
+        async with node.connect(configure()):
+            pass
 
 
 async def test_tls_with_a_client_certificate_and_a_password(new_node, configure, tmp_path):

@@ -14,6 +14,7 @@ import msgspec
 from nats.aio.msg import Msg
 
 from dbs_service.cluster.connection import PASSING, TIMEOUT, Connection
+from dbs_service.cluster.holdback import Holdback
 from dbs_service.cluster.layout import ACKNOWLEDGED, TICK, Layout
 from dbs_service.messages import Reading
 from dbs_service.metrics import Metrics
@@ -49,7 +50,7 @@ class Entry(NamedTuple):
 
 
 class Cursor(msgspec.Struct):
-    """How far a partition has been read, and all that its next entries' meaning depends on.
+    """How far a partition has been read, and the times that its next entries are judged by.
 
     `sourced` is whether the stream is known to copy what the MQTT listener acknowledges.
     """
@@ -67,7 +68,7 @@ class Interpreter:
     def __init__(self, layout: Layout, intake: Intake, metrics: Metrics) -> None:
         self._layout, self._intake, self._metrics = layout, intake, metrics
 
-    def calls(self, entries: Iterable[Entry], cursor: Cursor) -> list[Call]:
+    def calls(self, entries: Iterable[Entry], cursor: Cursor, holdback: Holdback) -> list[Call]:
         """The calls for the entries that follow `cursor`, which moves past them."""
         calls: list[Call] = []
         for sequence, stamp, subject, payload, promised in entries:
@@ -75,16 +76,25 @@ class Interpreter:
             now = cursor.now = max(cursor.now, stamp)
             cursor.sequence = sequence
             origin, _, token = subject.split(".", 2)[2].partition(".")
-            cursor.sourced |= origin == ACKNOWLEDGED
+            is_sourced = payload == LISTENER_TICK if origin == TICK else origin == ACKNOWLEDGED
+            if is_sourced:
+                cursor.sourced = True
+                calls += holdback.hear(now)
             if origin == TICK:
-                calls += _tick(payload, cursor)
+                calls += [] if is_sourced and holdback.mending else _tick(payload, cursor)
             elif origin == self._layout.ingest_origin:
                 calls += self._ingested(payload, now)
-            elif origin == ACKNOWLEDGED or not (promised and cursor.sourced):
+            elif origin == ACKNOWLEDGED:
+                calls += filter(holdback.admits, self._native(token, payload, now))
+            elif not (promised and cursor.sourced):
                 # A promised message comes twice: as it passes, and from the listener's stream.
-                self._metrics.messages["accepted"] += 1
-                calls += self._intake.calls(self._layout.topic(token), payload, False, now)
+                calls += self._native(token, payload, now)
         return calls
+
+    def _native(self, token: str, payload: bytes, now: float) -> list[Add]:
+        self._metrics.messages["accepted"] += 1
+        calls = self._intake.calls(self._layout.topic(token), payload, False, now)
+        return [call for call in calls if isinstance(call, Add)]
 
     def _ingested(self, payload: bytes, now: float) -> list[Call]:
         self._metrics.messages["accepted"] += 1
@@ -99,7 +109,6 @@ def _tick(payload: bytes, cursor: Cursor) -> list[Call]:
     """Ticks come only while readings can. A gap in them is therefore no track's silence."""
     now, deaf = cursor.now, cursor.now - cursor.ticked > _DEAF_AFTER
     cursor.ticked = now
-    cursor.sourced |= payload == LISTENER_TICK
     if payload == INGEST_TICK:
         cursor.ingest_ticked = now
     return [Resume(now), Tick(now)] if deaf else [Tick(now)]

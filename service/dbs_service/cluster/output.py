@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from dbs_service.cluster.process import MqttNodes
 from dbs_service.cluster.tasks import until
@@ -16,7 +15,6 @@ from dbs_service.serve.outbox import Outbox
 from dbs_service.store import Parcel
 from dbs_service.topics import status_topic
 
-_STUCK_SECONDS = 1.0
 _CUT_OFF_SECONDS = 15.0
 _FAREWELL_SECONDS = 2.0
 
@@ -37,15 +35,9 @@ class Output:
         self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
         self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
         self._parcels = 0
-        self._moved = self._lost = 0.0
+        self._lost = 0.0
         self.serving = False
         """Whether to tell subscribers that the service is up."""
-
-    @property
-    def flowing(self) -> bool:
-        """Whether the broker is there, and confirms what it is sent."""
-        moving = self.outbox.empty or time.monotonic() - self._moved < _STUCK_SECONDS
-        return self.outbox.link is not None and moving
 
     @property
     def cut_off(self) -> bool:
@@ -56,8 +48,6 @@ class Output:
         """Publish, in order on each topic."""
         if not publications:
             return
-        if self.outbox.empty:
-            self._moved = time.monotonic()
         self._parcels += 1
         self.outbox.hurry([item for item in publications if not item.qos])
         self.outbox.release(Parcel(self._parcels, [item for item in publications if item.qos]))
@@ -78,13 +68,14 @@ class Output:
         await self._nodes.keep_connected(self._use, will=self._offline)
 
     async def _use(self, link: Link) -> None:
-        link.on_progress = self._on_progress
-        link.hand_over(partial(self._hear, link))
+        link.on_progress = self.outbox.pump
+        link.hand_over(self._hear)
         self.outbox.send_through(link)
         try:
             if self.serving:
                 self.announce()
-            await link.subscribe([self._online.topic, *self._questions])
+            # For QoS 1 NATS would make a consumer, which is slow with a node down.
+            await link.subscribe([self._online.topic, *self._questions], qos=0)
             await link.wait_lost()
         finally:
             self.outbox.send_through(None)
@@ -94,12 +85,7 @@ class Output:
             with suppress(BrokerError, TimeoutError):
                 await asyncio.wait_for(link.flush(), _FAREWELL_SECONDS)
 
-    def _on_progress(self) -> None:
-        self._moved = time.monotonic()
-        self.outbox.pump()
-
-    def _hear(self, link: Link, messages: list[Message]) -> None:
-        link.acknowledge(message.packet_id for message in messages if message.packet_id)
+    def _hear(self, messages: list[Message]) -> None:
         for message in messages:
             if message.topic != self._online.topic:
                 self._on_question(message.topic, message.payload)

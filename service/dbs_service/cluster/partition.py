@@ -14,6 +14,7 @@ import msgspec
 from dbs_service.cluster.bucket import Bucket
 from dbs_service.cluster.checkpoints import Checkpoints
 from dbs_service.cluster.connection import Connection
+from dbs_service.cluster.holdback import Holdback
 from dbs_service.cluster.layout import LISTENER_ROOT, Layout
 from dbs_service.cluster.log import (
     LISTENER_TICK,
@@ -39,8 +40,8 @@ Result = TypeVar("Result")
 
 _POLL_SECONDS = 0.05
 _IDLE_POLL_SECONDS = 0.25
-_IDLE_TICK_SECONDS = 30.0
 _INGEST_PATIENCE = 300.0
+_HOLDBACK = ""  # It is saved among the tracks, none of which has an empty name.
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Partition:
         self._shared = shared
         self._shard: Shard | None = None
         self._cursor = Cursor()
+        self._holdback = Holdback()
         self._saved = 0
         self._caught_up = self._has_tracks = False
         self._running = asyncio.Lock()
@@ -115,6 +117,8 @@ class Partition:
         start = Cursor(sourced=shared.provision.sourcing)
         self._cursor, tracks = await self.checkpoints.claim(start)
         self._saved = self._cursor.sequence
+        if saved := tracks.pop(_HOLDBACK, None):
+            self._holdback = msgspec.msgpack.decode(saved, type=Holdback)
 
         def build() -> Shard:
             shard = Shard(shared.config)
@@ -153,7 +157,7 @@ class Partition:
         shared = self._shared
 
         def work() -> Results:
-            results = shard.run(shared.interpreter.calls(entries, self._cursor))
+            results = shard.run(shared.interpreter.calls(entries, self._cursor, self._holdback))
             self._has_tracks = shard.engine.next_due < math.inf
             return results
 
@@ -166,18 +170,17 @@ class Partition:
 
     async def _tick(self) -> NoReturn:
         """Let time pass, unless an ingest does: only it knows when readings cannot come."""
-        shared, ticked = self._shared, -math.inf
+        shared = self._shared
         while True:
             await asyncio.sleep(TICK_SECONDS)
-            # A rare tick keeps an empty partition's cursor within the stream's retention.
-            is_due = self._has_tracks or time.monotonic() - ticked > _IDLE_TICK_SECONDS
             is_ours = time.time() - self._cursor.ingest_ticked > _INGEST_PATIENCE
-            if is_due and is_ours and self._caught_up and shared.output.flowing:
-                ticked = time.monotonic()
-                subject, payload = shared.layout.tick(self.number), WORKER_TICK
-                if shared.provision.sourcing:  # Held up whenever the readings are.
-                    subject, payload = f"{LISTENER_ROOT}.{subject}", LISTENER_TICK
-                await shared.connection.tell(subject, payload)
+            if not (is_ours and self._caught_up):
+                continue
+            subject = shared.layout.tick(self.number)
+            if shared.provision.sourcing:  # It is held up, or lost, whenever the readings are.
+                await shared.connection.tell(f"{LISTENER_ROOT}.{subject}", LISTENER_TICK)
+            else:
+                await shared.connection.tell(subject, WORKER_TICK)
 
     async def _keep_saving(self, shard: Shard) -> None:
         period = self._shared.config.cluster.checkpoint_period
@@ -199,6 +202,8 @@ class Partition:
                 return
             cursor = msgspec.structs.replace(self._cursor)
             changes = await shared.compute(shard.engine.checkpoint)
+            if self._holdback.heard:
+                changes[_HOLDBACK] = msgspec.msgpack.encode(self._holdback)
         await shared.output.flush()
         began = time.monotonic()
         await self.checkpoints.save(cursor, changes)

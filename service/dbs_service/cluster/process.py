@@ -4,7 +4,6 @@ import asyncio
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import AbstractAsyncContextManager
 from itertools import cycle
 from typing import Any, NoReturn
 
@@ -17,10 +16,11 @@ from dbs_service.endpoints import find_broker, named_url
 from dbs_service.errors import UserError
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import BrokerError, Link, connect, keep_connected
+from dbs_service.mqtt import BrokerError, Link, connect
 from dbs_service.running import run_until_signalled
 from dbs_service.web.server import serve_http
 
+_RETRY_SECONDS = 0.5
 _DRAIN_SECONDS = 15.0
 
 
@@ -50,21 +50,22 @@ class MqttNodes:
         session: str | None = None,
         will: Publication | None = None,
     ) -> None:
-        """Run `use` on one connection after another."""
-        brokers, metrics, limit = cycle(self._brokers), self._metrics, self._payload_limit
+        """Run `use` on one connection after another.
 
-        def opener() -> AbstractAsyncContextManager[Link]:
-            return connect(next(brokers), session=session, will=will, payload_limit=limit)
-
-        async def counted(link: Link) -> None:
-            metrics.connected = True
-            metrics.connections += 1
+        The wait between tries does not grow: NATS's listener hangs up every second of an election.
+        """
+        metrics, limit = self._metrics, self._payload_limit
+        for broker in cycle(self._brokers):
             try:
-                await use(link)
+                async with connect(broker, session=session, will=will, payload_limit=limit) as link:
+                    metrics.connected = True
+                    metrics.connections += 1
+                    await use(link)
+            except BrokerError as error:
+                self._report(error)
             finally:
                 metrics.connected = False
-
-        await keep_connected(opener, counted, self._report)
+            await asyncio.sleep(_RETRY_SECONDS / len(self._brokers))
 
     def _report(self, error: BrokerError) -> None:
         self._warnings.warn("broker", str(error), lambda: f"{error}. Trying again")
