@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from dbs_core.fitting._blind import fit_without_truth
 from dbs_core.fitting._errors import FEWEST_READINGS
+from dbs_core.fitting._laws import SLOPES
 from dbs_core.fitting._search import Report
 from dbs_core.fitting._surveyed import fit_with_truth
 from dbs_core.fitting._trials import Runner
@@ -12,7 +13,7 @@ from dbs_core.fitting.walks import Truth, Walk
 from dbs_core.settings import Settings
 from dbs_core.tracking.site import Site
 
-__all__ = ["FEWEST_READINGS", "Calibration", "Truth", "Walk", "calibrate"]
+__all__ = ["FEWEST_READINGS", "SLOPES", "Calibration", "Truth", "Walk", "calibrate"]
 
 
 def calibrate(

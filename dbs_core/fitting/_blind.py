@@ -6,6 +6,7 @@ under which the tracker finds the readings likeliest. Each needs the other, so t
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from dbs_core.fitting._search import (
     turn_motion_noise,
 )
 from dbs_core.fitting._survey import find_misplaced
-from dbs_core.fitting._trials import Runner
+from dbs_core.fitting._trials import Runner, Trace
 from dbs_core.fitting._validation import choose_lag
 from dbs_core.fitting.result import Calibration
 from dbs_core.fitting.walks import Samples, Walk, cut, shorten
@@ -36,6 +37,8 @@ _GAIN = 3.0  # In log-likelihood.
 _CAUTION = 0.5
 _WORST_STEP = -50.0  # For each reading, so that a lost stretch does not decide everything.
 _TAKEN_UP = 1.2  # A first guess at an error, over what a smoothed path leaves of it.
+_MOVED = 1.5  # In deviations of the position.
+_SHADOW = 0.8  # Of an RSSI's errors: the part taken to be walls, which bend a path unseen.
 _LAW_STEPS = 8000
 
 
@@ -43,16 +46,14 @@ def fit_without_truth(
     given: Site, runner: Runner, walks: Sequence[Walk], lags: tuple[float, bool], report: Report
 ) -> Calibration:
     """Signal maps stay as they are."""
-    counts = {i: len(rows) for i, rows in Samples.of(walks, given).by_sensor.items()}
     trials = list(shorten(cut(walks, _PIECES), runner.budget(given)).values())
     walks = list(shorten(cut(walks, _PIECES), _LAW_STEPS).values())
-    samples, quick = Samples.of(walks, given), runner.quick
+    samples, quick = Samples.of(walks, given), runner.quick(given)
     families = [members for _, members in leftovers.heard_families(given, samples)]
 
     def laws_under(site: Site) -> Laws:
         """The laws, from the given ones as their prior, and the paths that `site` smooths."""
-        plain = {i: {"hidden_bias": 0.0} for i in range(len(site.sensors))}
-        paths = Paths.of(site, samples, runner.follow(changed(site, plain), walks))
+        paths = Paths.of(site, samples, runner.follow(_unhidden(site), walks))
         return fit_laws(given, samples, paths)
 
     def cost(sites: list[Site]) -> Floats:
@@ -77,12 +78,14 @@ def fit_without_truth(
     search.sweep([*noises, turn_motion_noise], between(report, 0.75, 0.9), notch=0.5)
 
     site = _with_laws(search.sites[0], moved.stated(given, *range(len(given.sensors))))
+    if not any(map(_moves, quick.follow(_unhidden(site), trials))):
+        site = replace(site, motion=given.motion)
     site = _with_doubts(site, given, moved, samples, families)
     lag, may_lengthen = lags
     return Calibration(
         site=site,
         lag=choose_lag(quick, site, trials, lag) if may_lengthen else lag,
-        readings=counts,
+        readings={index: len(rows) for index, rows in samples.by_sensor.items()},
         errors=leftovers.standard_errors(moved, samples),
         unresolved=leftovers.unresolved(moved),
         misplaced=misplaced,
@@ -91,6 +94,16 @@ def fit_without_truth(
 
 def _floored(walk: Walk, evidence: Floats) -> Floats:
     return np.maximum(evidence, _WORST_STEP * np.diff(walk.firsts, append=len(walk)))
+
+
+def _unhidden(site: Site) -> Site:
+    return changed(site, {index: {"hidden_bias": 0.0} for index in range(len(site.sensors))})
+
+
+def _moves(trace: Trace) -> bool:
+    """Whether a tag went further than its error bars. One at rest says nothing about motion."""
+    doubt = np.median(np.trace(trace.covariances, axis1=1, axis2=2))
+    return bool(trace.places.var(axis=0).sum() > _MOVED**2 * doubt)
 
 
 def _with_laws(site: Site, fitted: Site) -> Site:
@@ -114,7 +127,7 @@ def _first_errors(laws: Laws, samples: Samples, families: list[list[int]]) -> Si
             changes[index] = {"noise": max(noise, least_noise(sensor)), "adaptation": 1.0}
             if sensor.kind == "range":
                 changes[index]["scale_error"] = 0.0
-    return changed(site, changes)
+    return replace(changed(site, changes), motion=replace(site.motion, adaptation=1.0))
 
 
 def _with_doubts(
@@ -136,5 +149,8 @@ def _with_doubts(
                 error = laws.error(members, "offset")
                 fields["shared_hidden_bias"] = min(before.shared_hidden_bias, 2.0 * error)
                 fields["scale_error"] = min(before.scale_error, 2.0 * laws.error(members, "scale"))
+            elif sensor.kind == "rssi" and sensor.signal_map is None:
+                shadow = _SHADOW * math.hypot(sensor.noise, sensor.drift)
+                fields["hidden_bias"] = max(before.hidden_bias, shadow)
             changes[index] = fields
     return changed(site, changes)

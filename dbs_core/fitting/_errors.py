@@ -23,8 +23,9 @@ FEWEST_READINGS = 30
 """A sensor that was heard less often keeps errors of hardware that is not calibrated."""
 
 _MOST_READINGS = 20_000
-_ODD = 2.0  # A sensor whose errors are this many times the usual is fitted alone.
+_ODD = 2.0  # A sensor whose errors differ from the usual by this factor is fitted alone.
 _SPIKE = 3.5  # Deviations from the running median, beyond which a reading says nothing of drift.
+_LEAST_WHITE = 0.2  # Of all the error. A device that smooths its readings seems to have none.
 _LONGEST_DRIFT = 600.0
 _SIGNIFICANT = 6.0  # The log-likelihood that a drift or a blocked class must add.
 _BLOCKED_SIGN = {"range": 1.0, "rssi": -1.0}
@@ -68,7 +69,8 @@ def fit_errors(site: Site, samples: Samples, errors: Floats) -> dict[int, dict[s
     for family in families(site):
         heard = [i for i in family if len(samples.by_sensor.get(i, ())) >= FEWEST_READINGS]
         sizes = {i: deviation(errors[samples.by_sensor[i]]) for i in heard}
-        odd = [i for i in heard if sizes[i] > _ODD * sorted(sizes.values())[(len(heard) - 1) // 2]]
+        usual = sorted(sizes.values())[(len(heard) - 1) // 2] if heard else 0.0
+        odd = [i for i in heard if not usual / _ODD <= sizes[i] <= usual * _ODD]
         for group in filter(None, [[i for i in heard if i not in odd], *([i] for i in odd)]):
             most = max(_MOST_READINGS // len(group), 10 * FEWEST_READINGS)
             rows = np.concatenate([_middle(samples.by_sensor[i], most) for i in group])
@@ -116,12 +118,13 @@ def _fit_drift(series: _Series, least: float) -> tuple[Drift, Floats, Any]:
     jitter = max(deviation(np.diff(series.errors)) / math.sqrt(2.0), least)
     sound = np.abs(spikes) <= _SPIKE * jitter
     total = max(math.sqrt(np.mean(series.errors[sound] ** 2)), least)
+    least = max(least, _LEAST_WHITE * total)
     known = series.intervals[np.isfinite(series.intervals)]
     shortest = 3.0 * float(np.median(known)) if len(known) else 1.0
     longest = max(_LONGEST_DRIFT, shortest)
     found = minimize(
         lambda logs: series.solve(Drift(*np.exp(logs)), sound)[0] / len(sound),
-        np.log([min(jitter, total), total / 2, min(5.0 * shortest, longest)]),
+        np.log([min(max(jitter, least), total), total / 2, min(5.0 * shortest, longest)]),
         bounds=np.log([(least, 2 * total), (total / 100, 2 * total), (shortest, longest)]),
         method="L-BFGS-B",
         options={"ftol": 1e-7, "eps": 1e-5},

@@ -133,8 +133,11 @@ def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term
         doubted = kind == "range" and isinstance(where, Paths)
         terms.append(Term(tuple(family), "offset", prior.offset, "common" * doubted))
         terms += [Term((i,), "offset", prior.own_offset, kind) for i in heard]
-        if prior.slope:
-            terms.append(Term(tuple(family), SLOPES[kind], prior.slope, pivot=pivot))
+        # Behind walls, a steep path loss and a cramped path explain the readings all too well.
+        if prior.slope and (doubted or not isinstance(where, Paths)):
+            terms.append(
+                Term(tuple(family), SLOPES[kind], prior.slope, pivot=pivot * (not doubted))
+            )
         if prior.own_slope and not isinstance(where, Paths):
             terms += [Term((i,), SLOPES[kind], prior.own_slope, "slope", pivot) for i in heard]
     return terms
@@ -230,7 +233,11 @@ class System:
         if isinstance(where, Paths):  # A smoothed path has taken up part of each error.
             gradients = tag_gradients(site, samples, places)
             doubt = where.doubt(gradients)
-            spread = np.sqrt(spread**2 + np.minimum(np.median(doubt), spread**2))
+            for family in families(site):  # Or it would cling ever closer to the best sensor.
+                if (rows := np.isin(samples.sensor, family)).any():
+                    usual = np.median(spread[rows])
+                    taken = min(np.median(doubt[rows]), usual**2)
+                    spread[rows] = np.sqrt(np.maximum(spread[rows], usual) ** 2 + taken)
         weights = 1.0 / (spread**2 + (centred / _CAUCHY_WIDTH) ** 2)
         design = _design(site, samples, places, terms)
         hidden, precision = _biases(samples, spread)

@@ -119,3 +119,16 @@ def fit_maps(
         grid = np.pad(values.reshape(nodes.shape[:2]), 1).round(1) + 0.0
         maps[index] = SignalMap((float(low[0]), float(low[1])), spacing, grid)
     return maps
+
+
+def unwalked_share(site: Site, places: Floats, shape: Shape) -> float:
+    """How little the maps know of the floor within the bounds, or else among the receivers.
+
+    It is the mean share of a map's variance that the nearest place walked leaves unexplained.
+    """
+    receivers = [sensor.position[:2] for sensor in site.sensors if sensor.kind == "rssi"]
+    corners = np.array(site.bounds)[:, :2] if site.bounds else np.vstack([receivers, places[:, :2]])
+    xs, ys = np.linspace(corners.min(axis=0), corners.max(axis=0), 32).T
+    nodes = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+    walked = places[:: math.ceil(len(places) / 2000), :2]
+    return float(1.0 - np.mean(_kernel(nodes, walked, shape.length).max(axis=1) ** 2))

@@ -8,6 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from dbs_core._arrays import Floats
 from dbs_core.fitting._laws import Laws, System, fit_laws, places_of, position_terms, scatter
+from dbs_core.fitting._paths import Paths
 from dbs_core.fitting._residuals import deviation, residuals, wrapped
 from dbs_core.fitting.walks import Samples, Walk
 from dbs_core.tracking.site import Point, Site
@@ -34,7 +35,9 @@ def find_misplaced(start: Site, samples: Samples, laws: Laws) -> tuple[list[Misp
     """Free one suspect after another, the worst first. Also gives the laws with those moved."""
     free: list[int] = []
     cleared: list[int] = []
-    placed = [i for i, sensor in enumerate(start.sensors) if sensor.kind != "position"]
+    # Without the truth, walls cannot be told from a receiver that is elsewhere.
+    exempt = ("position", "rssi") if isinstance(laws.where, Paths) else ("position",)
+    placed = [i for i, sensor in enumerate(start.sensors) if sensor.kind not in exempt]
     while len(cleared) < _MOST_ACQUITTALS and 2 * len(free) < len(placed):
         scores = _scores(laws, samples, [i for i in placed if i not in free + cleared])
         if max(scores.values(), default=0.0) < _SUSPECT:

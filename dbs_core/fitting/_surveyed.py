@@ -11,7 +11,7 @@ from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting import _leftovers as leftovers
 from dbs_core.fitting._errors import fit_errors
 from dbs_core.fitting._laws import fit_laws
-from dbs_core.fitting._maps import Shape, choose_shape, fit_maps
+from dbs_core.fitting._maps import Shape, choose_shape, fit_maps, unwalked_share
 from dbs_core.fitting._residuals import changed, residuals
 from dbs_core.fitting._search import MOTION_KNOBS, Knob, Report, Search, between, sensor_knobs
 from dbs_core.fitting._survey import find_latency, find_misplaced
@@ -62,13 +62,15 @@ def fit_with_truth(
     trials = shorten(walks, runner.budget(given))
     held_out = [[trials[i] for i in trials if folds[i] == k] for k in np.unique(folds)]
     validation = Validation(runner, held_out)
-    quick = replace(validation, runner=runner.quick)
+    quick = replace(validation, runner=runner.quick(given))
     moving = _motion(given, walks)
     sites = [replace(_with_errors(site, found), motion=moving or given.motion) for site in sites]
     search = Search(sites, quick.cost(sites), _GAIN, caution=1.0)
     knobs: list[Knob] = list(MOTION_KNOBS) if moving else []
     for _, members in families:
         knobs += sensor_knobs(members, "drift", "drift_time")
+    if any(given.sensors[index].kind == "position" for index in heard):
+        search.offer([_with_usual_fixes(site, given) for site in sites])
     search.sweep(knobs, between(report, 0.25, 0.55))
     search.sweep(knobs, between(report, 0.55, 0.8))
 
@@ -78,6 +80,10 @@ def fit_with_truth(
         lag = choose_lag(quick.runner, search.sites[-1], list(trials.values()), lag)
     report(0.85)
     sites, after = validation.widen(search.sites, heard, lag)
+    unwalked = 0.0 if shape is None else unwalked_share(given, places, shape)
+    if unwalked:
+        sites = _allowing_for_walls(sites, samples, places, unwalked)
+        after = validation.misses(sites, lag).figures
     return Calibration(
         site=sites[-1],
         lag=lag,
@@ -87,6 +93,7 @@ def fit_with_truth(
         misplaced=misplaced,
         truth_shift=truth_shift,
         map_shape=shape,
+        unwalked=unwalked,
         before=before,
         after=after,
     )
@@ -135,6 +142,19 @@ def _mapped(site: Site, samples: Samples, places: Floats, fold: Ints, shape: Sha
     return changed(site, {index: {"signal_map": grid} for index, grid in maps.items()})
 
 
+def _allowing_for_walls(
+    sites: list[Site], samples: Samples, places: Floats, unwalked: float
+) -> list[Site]:
+    """Folds share most of their floor. Elsewhere, a walk meets biases as large as the maps."""
+    final = sites[-1]
+    mapped = [i for i in samples.by_sensor if final.sensors[i].signal_map is not None]
+    bare = changed(final, {index: {"signal_map": None} for index in mapped})
+    walls = residuals(bare, samples, places) - residuals(final, samples, places)
+    variance = unwalked * float(np.mean(walls[np.isin(samples.sensor, mapped)] ** 2))
+    biases = {i: math.sqrt(final.sensors[i].hidden_bias ** 2 + variance) for i in mapped}
+    return [changed(site, {i: {"hidden_bias": b} for i, b in biases.items()}) for site in sites]
+
+
 def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:
     changes = {}
     for index, fields in errors.items():
@@ -142,6 +162,17 @@ def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:
         changes[index] = {"adaptation": min(sensor.adaptation, leftovers.ADAPTATION)} | fields
         changes[index]["offset"] += sensor.offset
     return changed(site, changes)
+
+
+def _with_usual_fixes(site: Site, given: Site) -> Site:
+    """Fixes that stray for minutes fit no error model well, so the given one gets a trial too."""
+    fields = ("noise", "drift", "drift_time", "outliers")
+    changes = {
+        index: {field: getattr(sensor, field) for field in fields}
+        for index, sensor in enumerate(given.sensors)
+        if sensor.kind == "position"
+    }
+    return replace(changed(site, changes), motion=replace(given.motion, adaptation=1.0))
 
 
 def _motion(site: Site, walks: Sequence[Walk]) -> Motion | None:

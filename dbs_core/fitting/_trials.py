@@ -33,19 +33,22 @@ class Runner:
     particles: int
     step: float
 
-    @property
-    def quick(self) -> "Runner":
-        """The Gaussian filter alone, for the many trials of a search."""
-        return replace(self, particles=0)
+    def quick(self, site: Site) -> "Runner":
+        """For the many trials of a search. Only signal strengths need particles to rank them."""
+        return self if _has_receivers(site) else replace(self, particles=0)
 
     def budget(self, site: Site) -> int:
         """The steps that one trial may take. Signal strengths need many states, and cost more."""
-        return 1000 if any(sensor.kind == "rssi" for sensor in site.sensors) else 3000
+        return 1000 if _has_receivers(site) else 3000
 
     def follow(self, site: Site, walks: Sequence[Walk], lag: float = math.inf) -> list[Trace]:
         """Smooth each walk, with `lag` seconds of hindsight and up to half as much again."""
         trackers = ExtrinsicSiteTrackers(site, Settings(particles=self.particles), self.step)
         return [_follow(site, trackers.create(0), walk, lag) for walk in walks]
+
+
+def _has_receivers(site: Site) -> bool:
+    return any(sensor.kind == "rssi" for sensor in site.sensors)
 
 
 def _follow(site: Site, tracker: SiteTracker, walk: Walk, lag: float) -> Trace:

@@ -14,7 +14,6 @@ from dbs_core.fitting.walks import Walk
 from dbs_core.tracking.site import Site
 
 _COVERAGE = 0.95
-_MAPPED_COVERAGE = 0.975  # Folds share most of their floor, but later walks stray off the maps.
 _ELLIPSE = -2.0 * math.log(1.0 - _COVERAGE)
 _TOO_WIDE = 0.985
 _NARROWEST = 0.8  # Further would misstate the noise that was measured.
@@ -83,20 +82,19 @@ class Validation:
         self, sites: list[Site], sensors: Sequence[int], lag: float
     ) -> tuple[list[Site], Figures]:
         """Size the error bars so that 95% of them hold the truth, leaving the estimates alone."""
-        mapped = any(sites[-1].sensors[i].signal_map is not None for i in sensors)
-        target, plain = _MAPPED_COVERAGE if mapped else _COVERAGE, self.misses(sites, lag)
+        plain = self.misses(sites, lag)
         if plain.figures.coverage > _TOO_WIDE:
-            factor = math.sqrt(np.quantile(plain.squared_mahalanobis, target) / _ELLIPSE)
+            factor = math.sqrt(np.quantile(plain.squared_mahalanobis, _COVERAGE) / _ELLIPSE)
             sites = [_scaled(site, sensors, max(factor, _NARROWEST)) for site in sites]
             plain = self.misses(sites, lag)
-        if plain.figures.coverage >= target:
+        if plain.figures.coverage >= _COVERAGE:
             return sites, plain.figures
         share, widened = 0.5, plain
         for _ in range(2):  # The added covariance is nearly, not quite, the square of the bias.
             if widened is not plain:
-                share *= _needed(plain, widened, target)
+                share *= _needed(plain, widened)
             widened = self.misses([_hiding(site, sensors, share) for site in sites], lag)
-        factor = _needed(plain, widened, target)
+        factor = _needed(plain, widened)
         sites = [_hiding(site, sensors, share * factor) for site in sites]
         return sites, _blend(plain, widened, factor).figures
 
@@ -121,10 +119,10 @@ def _blend(plain: Misses, widened: Misses, factor: float) -> Misses:
     return Misses(plain.offsets, plain.covariances + added)
 
 
-def _needed(plain: Misses, widened: Misses, target: float) -> float:
+def _needed(plain: Misses, widened: Misses) -> float:
     """The least factor on the hidden biases of `widened` that gives the coverage, within reason."""
     factors = np.geomspace(0.05, 3.0, 60).tolist()
-    enough = (f for f in factors if _blend(plain, widened, f).figures.coverage >= target)
+    enough = (f for f in factors if _blend(plain, widened, f).figures.coverage >= _COVERAGE)
     return float(next(enough, factors[-1]))
 
 

@@ -21,7 +21,8 @@ class Calibration:
 
     `readings` counts the values used, by sensor. `errors` holds standard errors by a family's first
     sensor and a field, and `unresolved` those fields which the readings left near their prior.
-    `truth_shift` is what had to be added to the truth's times.
+    `truth_shift` is what had to be added to the truth's times, and `unwalked` the share of the
+    floor that the signal maps do not know.
     With the truth, `before` and `after` score the given and the fitted site on the same stretches,
     each tracked with laws and maps that were fitted without it.
     """
@@ -34,5 +35,6 @@ class Calibration:
     misplaced: list[Misplaced]
     truth_shift: float = 0.0
     map_shape: Shape | None = None
+    unwalked: float = 0.0
     before: Figures | None = None
     after: Figures | None = None

@@ -73,7 +73,7 @@ class Walk:
     @cached_property
     def step_times(self) -> Floats:
         """The time of each step."""
-        return self.times[self.firsts] - self.readings[self.firsts, 1]
+        return np.asarray(self.times[self.firsts] - self.readings[self.firsts, 1])
 
     @cached_property
     def batches(self) -> list[tuple[int, list[float]]]:

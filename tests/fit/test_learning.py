@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from benchmarks.accuracy import measure
 from dbs_service.config import resolve
-from dbs_service.config.load import parse_config
+from dbs_service.config.load import build_config, parse_config
 from dbs_service.config.write import config_text
 from dbs_service.files.truth import Trajectory
 from dbs_service.geodesy import Frame
@@ -96,7 +97,9 @@ def test_offsets_without_the_truth():
 
 def test_a_tag_at_rest_tells_no_offsets_and_fit_says_so():
     run = simulate("range", HALL, ranging(), seconds=40, speed=1e-4)
-    assert any("Hardly determined" in line for line in fit(run, truth=False).report)
+    blind = fit(run, truth=False)
+    assert any("Hardly determined" in line for line in blind.report)
+    assert blind.config.motion == run.config.motion
     assert fit(run).calibration.site.motion.noise > 0.5 * resolve.site(run.config).motion.noise
 
 
@@ -112,6 +115,26 @@ def test_bearings_of_antennas_that_face_any_way():
     for name, sensor in sensors_of(fitted).items():
         assert abs(math.remainder(sensor.offset - facing[name], math.tau)) < 0.01
         assert sensor.noise == pytest.approx(0.02, rel=0.3)
+
+
+@pytest.mark.parametrize("truth", [True, False])
+def test_three_dimensions_in_map_coordinates(truth):
+    east = np.array([500_000.0, 5_000_000.0])
+    masts = {name: (*place, 8.0 * (i % 2)) for i, (name, place) in enumerate(HALL.items())}
+
+    def read(name, place, rng):
+        return 1.03 * math.dist((*place, 0.1 * place[0]), masts[name]) + rng.normal(0, 0.05)
+
+    run = simulate("range", HALL, read, seconds=100)
+    sensors = {
+        name: {"kind": "range", "position": [*(east + place[:2]).tolist(), place[2]]}
+        for name, place in masts.items()
+    }
+    config = build_config({"site": {"dimensions": 3}, "sensors": sensors}, "site")
+    path = Trajectory(run.truth.t, run.truth.xy + east, 0.1 * run.truth.xy[:, 0])
+    fitted = fit(run._replace(config=config, truth=path), truth=truth)
+    assert fitted.calibration.misplaced == []
+    assert sensors_of(fitted)["A"].scale == pytest.approx(1.03, abs=0.01)
 
 
 def test_time_differences():
@@ -174,6 +197,13 @@ def test_a_signal_map_helps_on_another_walk_and_fades_where_nobody_walked():
         assert max(grid[[0, 1, -2, -1]].max(), grid[:, [0, 1, -2, -1]].max()) < 1.0
     after = measure(unseen._replace(config=fitted.config)).lagged
     assert after.rmse < 0.7 * measure(unseen).lagged.rmse and after.coverage > 0.85
+
+
+def test_a_misplaced_receiver():
+    run = radio(0.0)(0)
+    sensors = run.config.sensors | {"E": replace(run.config.sensors["E"], position=(16.0, 9.0))}
+    (found,) = fit(run._replace(config=replace(run.config, sensors=sensors))).calibration.misplaced
+    assert found.sensor == 4 and math.dist(found.position[:2], HALL["E"]) < 1.5
 
 
 def test_open_space_gets_a_path_loss_and_no_map():

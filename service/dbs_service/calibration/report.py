@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 
-from dbs_core.fitting import FEWEST_READINGS, Calibration
+from dbs_core.fitting import FEWEST_READINGS, SLOPES, Calibration
 from dbs_core.tracking.site import Motion, Sensor
 from dbs_service.config import Config, resolve
 from dbs_service.text import listed, printable, quoted
@@ -37,15 +38,15 @@ def _law(calibration: Calibration, members: Sequence[int]) -> str:
     errors = {
         f: e for (i, f), e in calibration.errors.items() if calibration.site.sensors[i].kind == kind
     }
+    if kind not in SLOPES:
+        return ""
+    slope, error = fmean(getattr(s, SLOPES[kind]) for s in sensors), errors.get(SLOPES[kind])
+    digits = 4 if kind == "range" else 2
+    figure = f"{slope:.{digits}f} " + ("as given" if error is None else f"+/- {error:.{digits}f}")
     if kind == "range":
-        scale = sum(sensor.scale for sensor in sensors) / len(sensors)
-        return f": scale {scale:.4f} +/- {errors.get('scale', math.nan):.4f}"
-    if kind == "rssi":
-        power = sum(sensor.power + sensor.offset for sensor in sensors) / len(sensors)
-        exponent = sum(sensor.exponent for sensor in sensors) / len(sensors)
-        error = errors.get("exponent", math.nan)
-        return f": {power:.1f} dBm at 1 m, path-loss exponent {exponent:.2f} +/- {error:.2f}"
-    return ""
+        return f": scale {figure}"
+    power = fmean(sensor.power + sensor.offset for sensor in sensors)
+    return f": {power:.1f} dBm at 1 m, path-loss exponent {figure}"
 
 
 def _row(name: str, sensor: Sensor, count: int) -> dict[str, str]:
@@ -83,13 +84,16 @@ def _motion(motion: Motion) -> str:
 def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
     before, after = calibration.before, calibration.after
     if calibration.map_shape is not None:
-        yield f"Signal maps: correlated over {calibration.map_shape.length:.2g} m."
+        yield (
+            f"Signal maps: correlated over {calibration.map_shape.length:.2g} m. They know "
+            f"{1 - calibration.unwalked:.0%} of the floor, and the error bars allow for the rest."
+        )
     elif after is not None and any(sensor.kind == "rssi" for sensor in calibration.site.sensors):
         yield "Signal maps: none, as the path-loss law alone predicts held-out readings as well."
     if calibration.lag != (usual := resolve.timing(config).lag):
         yield (
-            f"Lag: {calibration.lag:g} s, as {usual:g} s holds too few readings here. For earlier "
-            "estimates, lower smoother.lag."
+            f"Lag: {calibration.lag:g} s, as {usual:g} s of hindsight costs accuracy here. "
+            "For earlier estimates, lower smoother.lag."
         )
     if shift := calibration.truth_shift:
         way = "later" if shift > 0 else "earlier"

@@ -33,7 +33,9 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
     smoother = config.smoother
     if calibration.lag != resolve.timing(config).lag:
         smoother = replace(smoother, lag=calibration.lag)
-    motion = _motion(calibration.site.motion)
+    motion = config.motion
+    if calibration.site.motion != resolve.site(config).motion:
+        motion = _motion(calibration.site.motion)
     return replace(config, kinds=kinds, sensors=sensors, motion=motion, smoother=smoother)
 
 

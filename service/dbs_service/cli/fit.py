@@ -5,8 +5,6 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from dbs_service.cli._common import ConfigArgument, compile_notice, note, option, progress, say
 from dbs_service.files.atomic import is_stream, refuse_to_overwrite
 
@@ -18,7 +16,7 @@ def fit(
     ],
     truth: Annotated[
         list[Path] | None,
-        typer.Option("--truth", help="Where the tags really were: one CSV for each --readings."),
+        option("--truth", help="Where the tags really were: one CSV for each --readings."),
     ] = None,
     output: Annotated[
         Path, option("--output", "-o", help="The config to write. An old one is kept as a backup.")
