@@ -44,8 +44,10 @@ def main() -> None:
     parts = [*get_args(Route), "capacity"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cluster", description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
-    parser.add_argument("--tracks", type=int, default=48, help="tracks under the faults")
-    parser.add_argument("--load", type=int, default=200, help="tracks while costs are measured")
+    parser.add_argument("--tracks", type=int, default=32, help="32 reach all 12 partitions")
+    parser.add_argument(
+        "--load", type=int, default=200, help="tracks added while costs are measured"
+    )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a new folder for the logs")
     options = parser.parse_args()
     is_sound = True

@@ -11,8 +11,8 @@ from benchmarks import traffic
 from benchmarks.cluster.rig import STREAM, Rig
 from dbs_service.config.load import load_config
 
-_SETTLE_SECONDS = 6.0
-_IDLE_SECONDS = 3.0
+_SETTLE_SECONDS = 5.0
+_FEW = 32  # enough to reach every partition, each of which has fixed costs
 _LOAD = 0.5  # of a core, so that a worker can take over and catch up
 _STREAM_RATE = 50_000  # assumed, not measured: the messages a second that one stream takes
 _SCENARIOS = ((100_000, 1), (100_000, 10), (1_000_000, 1), (1_000_000, 10))
@@ -31,7 +31,7 @@ class Costs(NamedTuple):
 
 
 def measure(rig: Rig, tracks: int) -> Costs:
-    """Run one worker and an ingest for two checkpoints' time. Their cost at rest is left out."""
+    """What `tracks` more tracks add to one worker and an ingest that run a few already."""
     (worker,), ingest = rig.workers, rig.ingest
     assert ingest
     groups = ([worker.process], [ingest.process], list(rig.nodes.processes.values()))
@@ -43,18 +43,17 @@ def measure(rig: Rig, tracks: int) -> Costs:
         steps = worker.metric("dbs_estimates_total", kind="filtered")
         return [*cpu, stored, worker.metric("dbs_checkpoint_bytes_total"), steps]
 
-    def rates(seconds: float) -> list[float]:
+    def rates_and_memory(numbers: range) -> list[float]:
+        rig.tags(numbers, repeats=False)
+        time.sleep(_SETTLE_SECONDS)
         before, began = totals(), time.monotonic()
-        time.sleep(seconds)
+        time.sleep(2 * period)
         after, passed = totals(), time.monotonic() - began
-        return [(new - old) / passed for new, old in zip(after, before, strict=True)]
+        rates = [(new - old) / passed for new, old in zip(after, before, strict=True)]
+        return [*rates, worker.metric("dbs_memory_bytes")]
 
-    rest, empty = rates(_IDLE_SECONDS), worker.metric("dbs_memory_bytes")
-    tags = rig.tags(tracks, repeats=False)
-    time.sleep(_SETTLE_SECONDS)
-    *costs, saved, steps = (a - b for a, b in zip(rates(2 * period), rest, strict=True))
-    memory = worker.metric("dbs_memory_bytes") - empty
-    tags.stop()
+    few, many = rates_and_memory(range(_FEW)), rates_and_memory(range(_FEW, _FEW + tracks))
+    *costs, saved, steps, memory = (a - b for a, b in zip(many, few, strict=True))
     assert steps > 0.8 * tracks / traffic.STEP, "this machine cannot carry the load: lower it"
     return Costs(
         *(cost / steps for cost in costs), saved * period / tracks, memory / tracks, period

@@ -79,7 +79,7 @@ class Outcome(NamedTuple):
 def run(rig: Rig, faults: Sequence[Fault], tracks: int, calm: float) -> Outcome:
     """Inflict each fault, with `calm` seconds of readings between a recovery and the next."""
     subscriber = rig.subscriber()
-    tags = rig.tags(tracks)
+    tags = rig.tags(range(tracks))
     _wait_caught_up(tags, subscriber, calm)
     recoveries = []
     for fault in faults:

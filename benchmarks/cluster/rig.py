@@ -42,8 +42,8 @@ class Ingest(Serve):
 class Tags:
     """Tags that send a step every 0.1 s from a thread, and now and then an old one again."""
 
-    def __init__(self, client: Client, count: int, repeats: bool = True) -> None:
-        self._walks = {f"tag{index}": traffic.walk(f"tag{index}") for index in range(count)}
+    def __init__(self, client: Client, numbers: range, repeats: bool = True) -> None:
+        self._walks = {f"tag{index}": traffic.walk(f"tag{index}") for index in numbers}
         self.sent: dict[str, list[list[Reading]]] = {track: [] for track in self._walks}
         self.steps = self.repeats = 0
         self._client, self._ages = client, deque(_REPEAT_AGES if repeats else ())
@@ -161,9 +161,9 @@ class Rig:
 
         return wait_until(lambda: time.sleep(0.2) or spread(), "the partitions to spread")
 
-    def tags(self, count: int, repeats: bool = True) -> Tags:
+    def tags(self, numbers: range, repeats: bool = True) -> Tags:
         """Start tags, which stop with the rig."""
-        tags = Tags(self._stack.enter_context(Client(self.broker)), count, repeats)
+        tags = Tags(self._stack.enter_context(Client(self.broker)), numbers, repeats)
         self._stack.callback(tags.stop)
         return tags
 

@@ -9,7 +9,7 @@ import msgspec
 
 from dbs_service.stages import Add
 
-_OUTAGE_SECONDS = 2.0
+_OUTAGE_SECONDS = 3.9  # Less than any election, and more than a worker's failover as a rule.
 _MENDING_SECONDS = 10.0  # Unless told, it hangs up after 5 s, and a log-in can wait as long.
 _MEMORY_SECONDS = 60.0
 _SLACK = 1.5
