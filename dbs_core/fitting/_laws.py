@@ -72,7 +72,10 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Laws:
-    """A fitted site and where the tags were, with the unknowns' values, priors and covariance."""
+    """A fitted site and where the tags were, with the unknowns' values, priors and covariance.
+
+    `information` is what the readings alone say of the unknowns.
+    """
 
     site: Site
     where: Floats | Paths
@@ -80,6 +83,7 @@ class Laws:
     values: Floats
     priors: Floats
     covariance: Floats
+    information: Floats
 
     def error(self, sensors: Sequence[int], field: str) -> float:
         """The standard error of the mean of a field over these sensors."""
@@ -110,16 +114,20 @@ def fit_laws(site: Site, samples: Samples, where: Floats | Paths, free: Sequence
     terms = _law_terms(site, samples, where) + position_terms(site, free)
     priors = np.array([term.prior for term in terms])
     values, covariance = _first_values(site, samples, where, terms), np.diag(priors**2)
+    information = np.zeros_like(covariance)
     for done in range(_MOST_ROUNDS if terms else 0):
         system = System(_applied(site, terms, values), samples, where, terms)
-        covariance = np.linalg.inv(system.information + np.diag(priors**-2.0))
+        information = system.information
+        covariance = np.linalg.inv(information + np.diag(priors**-2.0))
         change = covariance @ (system.gradient - values / priors**2)
         values = values + change
         where = system.follow(change)
         if done > 1 and np.all(change**2 < _SETTLED**2 * covariance.diagonal()):
             break
         priors = _shrunk(terms, values, covariance, priors)
-    return Laws(_applied(site, terms, values), where, terms, values, priors, covariance)
+    return Laws(
+        _applied(site, terms, values), where, terms, values, priors, covariance, information
+    )
 
 
 def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term]:
@@ -150,14 +158,31 @@ def position_terms(site: Site, sensors: Sequence[int]) -> list[Term]:
 
 
 def _first_values(site: Site, samples: Samples, where: Floats | Paths, terms: list[Term]) -> Floats:
-    """Zero, but that an antenna may face any way, so with the truth it starts at its mean."""
+    """Zero, but with the truth an antenna may face any way, and a free sensor be anywhere."""
     values = np.zeros(len(terms))
     if not isinstance(where, Paths):
         errors = residuals(site, samples, where)
         for k, term in enumerate(terms):
             if term.pool == "bearing":
                 values[k] = np.angle(np.exp(1j * errors[samples.by_sensor[term.sensors[0]]]).sum())
+            elif term.field == "position" and term.axis == 0:
+                values[k : k + 2] = _best_move(site, samples, where, term)
     return values
+
+
+def _best_move(site: Site, samples: Samples, places: Floats, term: Term) -> Floats:
+    """Of a grid of moves, the one that leaves the least scatter. The tag moves the other way."""
+    (index,) = term.sensors
+    if site.sensors[index].kind not in SLOPES:
+        return np.zeros(2)
+    rows, side = samples.by_sensor[index], term.prior * np.linspace(-1.0, 1.0, 25)
+    rows = rows[:: math.ceil(len(rows) / 200)]
+    moves = np.stack(np.meshgrid(side, side, [0.0]), axis=-1).reshape(-1, 3)
+    shifted = (places[rows] - moves[:, None]).reshape(-1, 3)
+    errors = residuals(site, samples.take(np.tile(rows, len(moves))), shifted)
+    errors = errors.reshape(len(moves), -1)
+    scatters = np.abs(errors - np.median(errors, axis=1, keepdims=True)).mean(axis=1)
+    return np.asarray(moves[scatters.argmin(), :2])
 
 
 def _reach(site: Site, samples: Samples, places: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """What calibration leaves unknown, as the settings by which a track learns it for itself."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,10 +54,16 @@ def standard_errors(laws: Laws, samples: Samples) -> dict[tuple[int, str], float
 
 
 def unresolved(laws: Laws) -> list[tuple[int, str]]:
-    """The slopes and the sensors' own offsets whose readings hardly narrowed their prior."""
-    return [
-        (term.sensors[0], term.field)
-        for term, variance in zip(laws.terms, laws.covariance.diagonal(), strict=True)
-        if term.pool in KINDS or (term.field in SLOPES.values() and not term.pool)
-        if math.sqrt(variance) > _UNRESOLVED * term.prior
-    ]
+    """The slopes, and the offsets against a family's mean, that the readings hardly narrowed."""
+    priors = np.array([term.prior for term in laws.terms])
+    covariance, found = np.linalg.inv(laws.information + np.diag(priors**-2.0)), []
+    for k, term in enumerate(laws.terms):
+        contrast = np.eye(1, len(priors), k)[0]
+        if term.pool in KINDS:
+            pool = np.array([other.pool == term.pool for other in laws.terms])
+            contrast -= pool / pool.sum()
+        elif term.pool or term.field not in SLOPES.values():
+            continue
+        if contrast @ covariance @ contrast > (_UNRESOLVED * term.prior) ** 2:
+            found.append((term.sensors[0], term.field))
+    return found

@@ -25,6 +25,8 @@ _FOLDS = 5
 _MOST_SAMPLES = 60_000
 _SURVEY_SAMPLES = 10_000
 _GAIN = 0.015  # Of the mean squared error.
+_CAUTION, _MAPPED_CAUTION = 1.0, 2.0  # Maps flatter the folds, which lie on the walked floor.
+_UNFOLLOWED = 0.5  # Of the bias on unwalked floor: what passes for a move, and escapes the drift.
 _MOST_LATENCY = 1.0
 _HORIZON = 2.0  # Seconds over which accelerations are measured, past a surveyed path's jitter.
 _BRISKER = 1.2  # Too little motion noise costs more than too much, and later walks differ.
@@ -39,8 +41,8 @@ def fit_with_truth(
     start, truth_shift = _align(given, walks)
     walks = [walk.with_truth_later(truth_shift) for walk in walks]
     folds, everything = deal(walks, _FOLDS), Samples.of(walks, start)
-    families = list(leftovers.heard_families(given, everything))
-    heard = [index for _, members in families for index in members]
+    families = [members for _, members in leftovers.heard_families(given, everything)]
+    heard = [index for members in families for index in members]
     start = changed(start, {index: {"signal_map": None} for index in heard})
 
     samples, places = _located(everything, walks, _MOST_SAMPLES)
@@ -56,33 +58,25 @@ def fit_with_truth(
     sites.append(_mapped(laws.site, samples, places, fold, shape))
     errors = np.choose(fold, [residuals(site, samples, places) for site in sites[:-1]])
     found = fit_errors(laws.site, samples, errors)
-    sites = [leftovers.with_leftovers(site, laws, samples) for site in sites]
+    sites = [_with_errors(leftovers.with_leftovers(site, laws, samples), found) for site in sites]
     report(0.25)
 
     trials = shorten(walks, runner.budget(given))
     held_out = [[trials[i] for i in trials if folds[i] == k] for k in np.unique(folds)]
     validation = Validation(runner, held_out)
     quick = replace(validation, runner=runner.quick(given))
-    moving = _motion(given, walks)
-    sites = [replace(_with_errors(site, found), motion=moving or given.motion) for site in sites]
-    search = Search(sites, quick.cost(sites), _GAIN, caution=1.0)
-    knobs: list[Knob] = list(MOTION_KNOBS) if moving else []
-    for _, members in families:
-        knobs += sensor_knobs(members, "drift", "drift_time")
-    if any(given.sensors[index].kind == "position" for index in heard):
-        search.offer([_with_usual_fixes(site, given) for site in sites])
-    search.sweep(knobs, between(report, 0.25, 0.55))
-    search.sweep(knobs, between(report, 0.55, 0.8))
+    sites = _tuned(sites, given, _motion(given, walks), families, quick, between(report, 0.25, 0.8))
 
     lag, may_lengthen = lags
     before = validation.misses([given] * len(held_out), lag).figures
     if may_lengthen:
-        lag = choose_lag(quick.runner, search.sites[-1], list(trials.values()), lag)
+        lag = choose_lag(quick.runner, sites[-1], list(trials.values()), lag)
     report(0.85)
-    sites, after = validation.widen(search.sites, heard, lag)
     unwalked = 0.0 if shape is None else unwalked_share(given, places, shape)
-    if unwalked:
-        sites = _allowing_for_walls(sites, samples, places, unwalked)
+    walls = _walls(sites[-1], samples, places, unwalked)
+    sites, after = validation.widen(_raised(sites, "drift", walls), heard, lag)
+    if walls:
+        sites = _raised(sites, "hidden_bias", {i: _UNFOLLOWED * size for i, size in walls.items()})
         after = validation.misses(sites, lag).figures
     return Calibration(
         site=sites[-1],
@@ -97,6 +91,28 @@ def fit_with_truth(
         before=before,
         after=after,
     )
+
+
+def _tuned(
+    sites: list[Site],
+    given: Site,
+    motion: Motion | None,
+    families: list[list[int]],
+    validation: Validation,
+    report: Report,
+) -> list[Site]:
+    """The sites with the motion and drifts that track the held-out walks best."""
+    sites = [replace(site, motion=motion or given.motion) for site in sites]
+    mapped = any(sensor.signal_map is not None for sensor in sites[-1].sensors)
+    search = Search(sites, validation.cost(sites), _GAIN, _MAPPED_CAUTION if mapped else _CAUTION)
+    knobs: list[Knob] = list(MOTION_KNOBS) if motion else []
+    for members in families:
+        knobs += sensor_knobs(members, "drift", "drift_time")
+    if any(given.sensors[members[0]].kind == "position" for members in families):
+        search.offer([_with_usual_fixes(site, given) for site in sites])
+    search.sweep(knobs, between(report, 0.0, 0.6))
+    search.sweep(knobs, between(report, 0.6, 1.0))
+    return search.sites
 
 
 def _located(samples: Samples, walks: Sequence[Walk], most: int) -> tuple[Samples, Floats]:
@@ -142,17 +158,25 @@ def _mapped(site: Site, samples: Samples, places: Floats, fold: Ints, shape: Sha
     return changed(site, {index: {"signal_map": grid} for index, grid in maps.items()})
 
 
-def _allowing_for_walls(
-    sites: list[Site], samples: Samples, places: Floats, unwalked: float
-) -> list[Site]:
-    """Folds share most of their floor. Elsewhere, a walk meets biases as large as the maps."""
-    final = sites[-1]
-    mapped = [i for i in samples.by_sensor if final.sensors[i].signal_map is not None]
-    bare = changed(final, {index: {"signal_map": None} for index in mapped})
-    walls = residuals(bare, samples, places) - residuals(final, samples, places)
+def _walls(site: Site, samples: Samples, places: Floats, unwalked: float) -> dict[int, float]:
+    """For each mapped receiver, the deviation of the bias that a walk over all the floor meets.
+
+    Folds share most of their floor, so they do not show it. Where nobody walked, it is taken to be
+    as large as the maps are elsewhere.
+    """
+    mapped = [i for i in samples.by_sensor if site.sensors[i].signal_map is not None]
+    if not mapped:
+        return {}
+    bare = changed(site, {index: {"signal_map": None} for index in mapped})
+    walls = residuals(bare, samples, places) - residuals(site, samples, places)
     variance = unwalked * float(np.mean(walls[np.isin(samples.sensor, mapped)] ** 2))
-    biases = {i: math.sqrt(final.sensors[i].hidden_bias ** 2 + variance) for i in mapped}
-    return [changed(site, {i: {"hidden_bias": b} for i, b in biases.items()}) for site in sites]
+    return dict.fromkeys(mapped, math.sqrt(variance))
+
+
+def _raised(sites: list[Site], field: str, more: dict[int, float]) -> list[Site]:
+    sensors = sites[-1].sensors
+    changes = {i: {field: math.hypot(getattr(sensors[i], field), more[i])} for i in more}
+    return [changed(site, changes) for site in sites]
 
 
 def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:

@@ -15,8 +15,8 @@ from dbs_core.tracking.site import Site
 
 _COVERAGE = 0.95
 _ELLIPSE = -2.0 * math.log(1.0 - _COVERAGE)
-_TOO_WIDE = 0.985
-_NARROWEST = 0.8  # Further would misstate the noise that was measured.
+_TOO_WIDE = 0.97
+_NARROWEST = 0.85  # Further would misstate the noise that was measured.
 _LOST = 20.0  # A squared error this many times the usual counts for less and less.
 _LAG_LOSS = 1.03
 _LAG_FACTORS = (1.0, 2.5, 5.0)
