@@ -46,7 +46,7 @@ def main() -> None:
     parser.add_argument("--only", choices=parts, action="append", help="run just this part")
     parser.add_argument("--tracks", type=int, default=32, help="32 reach all 12 partitions")
     parser.add_argument(
-        "--load", type=int, default=200, help="tracks added while costs are measured"
+        "--load", type=int, default=100, help="tracks added while costs are measured"
     )
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a new folder for the logs")
     options = parser.parse_args()

@@ -54,7 +54,7 @@ def measure(rig: Rig, tracks: int) -> Costs:
 
     few, many = rates_and_memory(range(_FEW)), rates_and_memory(range(_FEW, _FEW + tracks))
     *costs, saved, steps, memory = (a - b for a, b in zip(many, few, strict=True))
-    assert steps > 0.8 * tracks / traffic.STEP, "this machine cannot carry the load: lower it"
+    assert steps > 0.8 * tracks / traffic.STEP, f"only {steps:.0f} steps/s: lower --load"
     return Costs(
         *(cost / steps for cost in costs), saved * period / tracks, memory / tracks, period
     )
