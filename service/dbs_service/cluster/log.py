@@ -85,7 +85,7 @@ class Interpreter:
             elif origin == self._layout.ingest_origin:
                 calls += self._ingested(payload, now)
             elif origin == ACKNOWLEDGED:
-                calls += filter(holdback.admits, self._native(token, payload, now))
+                calls += [add for add in self._native(token, payload, now) if holdback.admits(add)]
             elif not (promised and cursor.sourced):
                 # A promised message comes twice: as it passes, and from the listener's stream.
                 calls += self._native(token, payload, now)
