@@ -259,10 +259,10 @@ class System:
             gradients = tag_gradients(site, samples, places)
             doubt = where.doubt(gradients)
             for family in families(site):  # Or it would cling ever closer to the best sensor.
-                if (rows := np.isin(samples.sensor, family)).any():
-                    usual = np.median(spread[rows])
-                    taken = min(np.median(doubt[rows]), usual**2)
-                    spread[rows] = np.sqrt(np.maximum(spread[rows], usual) ** 2 + taken)
+                if (own := np.isin(samples.sensor, family)).any():
+                    usual = np.median(spread[own])
+                    taken = min(np.median(doubt[own]), usual**2)
+                    spread[own] = np.sqrt(np.maximum(spread[own], usual) ** 2 + taken)
         weights = 1.0 / (spread**2 + (centred / _CAUCHY_WIDTH) ** 2)
         design = _design(site, samples, places, terms)
         hidden, precision = _biases(samples, spread)
