@@ -24,16 +24,17 @@ def bound_gain(gain: float, adaptation: float) -> float:
 @kernel
 def learn_noise(work: Work, tables: Tables, notes: Floats) -> None:
     """Move each kind's noise up the likelihood of the innovations, faster on a young track."""
-    rate, troubled = max(_NOISE_RATE, 1.0 / (10.0 + notes[note.STEPS])), notes[note.ALARM] > 0.0
+    rate = max(_NOISE_RATE, 1.0 / (10.0 + notes[note.STEPS]))
     for i in range(work.control[0]["rows"]):
         sensor, score = tables.sensors[tables.heard[i]["sensor"]], 0.0
         if sensor["adaptation"] == 1.0:
             continue
+        at = note.GAINS + sensor["kind"]
+        troubled = notes[note.ALARM] > 0.0 or notes[at] < 0.0
         for p in range(work.control[0]["pieces"]):
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
                 score += weight * _noise_score(line["surprise"], line["noise_share"], troubled)
-        at = note.GAINS + sensor["kind"]
         notes[at] = bound_gain(notes[at] + rate * score, sensor["adaptation"])
 
 
@@ -41,8 +42,9 @@ def learn_noise(work: Work, tables: Tables, notes: Floats) -> None:
 def _noise_score(surprise: float, noise_share: float, troubled: bool) -> float:
     """The slope of the log-likelihood in the log of the noise, made robust.
 
-    Outliers count only while there are enough to raise the alarm, so one bad sensor does not blunt
-    the rest. They then count even where the noise is a small share of the innovation.
+    Outliers raise the noise beyond the stated one only while there are enough to raise the alarm,
+    so one bad sensor does not blunt the rest. They count even where the noise is a small share of
+    the innovation.
     """
     if surprise < _OUTLIER:
         return noise_share * (surprise - 1.0)

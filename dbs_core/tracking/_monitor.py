@@ -1,5 +1,7 @@
 """Watching a track: whether to trust it, when to search anew, and how its sensors fare."""
 
+import math
+
 from dbs_core._arrays import Floats
 from dbs_core._extrinsic.gaussian import separation
 from dbs_core._extrinsic.modes import DROPPED
@@ -48,10 +50,13 @@ def listen(work: Work, tables: Tables, notes: Floats) -> None:
     for i in range(work.control[0]["rows"]):
         heard = tables.heard[i]
         sensor = tables.sensors[heard["sensor"]]
+        # A track that has learnt a smaller noise is not lost over an error within the stated one.
+        leeway = math.expm1(max(-notes[note.GAINS + sensor["kind"]], 0.0))
         for p in range(work.control[0]["pieces"]):
             if work.pieces[p]["mode"] != DROPPED:
                 weight, line = work.pieces[p]["weight"], work.lines[p, i]
-                rise += weight * (min(line["surprise"], _CAP) - _ALLOWANCE)
+                surprise = line["surprise"] / (1.0 + line["noise_share"] * leeway)
+                rise += weight * (min(surprise, _CAP) - _ALLOWANCE)
         if sensor["kind"] == POSITION or notes[note.FIRST_SENSOR] not in (0, heard["sensor"] + 1):
             notes[note.FIRST_SENSOR] = -1
         else:

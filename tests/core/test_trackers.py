@@ -216,3 +216,12 @@ def test_a_tag_that_moves_far_more_sharply_than_expected_is_followed():
         for factor in (20.0, 1.0)
     )
     assert learning < 0.1 < fixed
+
+
+def test_an_error_within_the_stated_noise_is_no_divergence_however_good_the_sensors_were():
+    steps = readings(sensors("range", noise=0.01), PATH)
+    for rows in steps[200:]:
+        rows[:, 3] += 0.15
+    filtered, _ = follow(SITE, steps)
+    assert np.all(filtered.status[5:] == Status.TRACKING)
+    assert filtered.errors(PATH)[5:].max() < 0.4
