@@ -47,6 +47,7 @@ SETS = {
     "ble_flat": DataSet("rssi", 1.3, fitted=True),
     "gnss_car": DataSet("gnss", 0.0, fitted=False),
 }
+LAGS = (0.0, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0)
 
 
 class Run(NamedTuple):
@@ -100,22 +101,23 @@ def without_particles(run: Run) -> Run:
     return run._replace(config=replace(run.config, smoother=smoother))
 
 
-def measure(run: Run, truth_shift: float = 0.0) -> Outcome:
-    """The RMSE is taken with no shift of the truth; only the coverage has `truth_shift`."""
+def score(run: Run, lag: float | None, truth_shift: float = 0.0) -> tuple[Figures, Figures]:
+    """Smoothed and filtered. The RMSE has no shift of the truth; only the coverage does."""
     window = UWB_OUTDOOR[run.name][0] if run.name in UWB_OUTDOOR else ALWAYS
-    whole, lagged = (
-        list(smooth_readings(run.config, {"tag": run.readings}, lag)) for lag in (math.inf, None)
-    )
-    tracks = [
-        [e for output in outputs if type(output) is Smoothed for e in output.estimates]
-        for outputs in (whole, lagged)
-    ]
-    tracks.append([output.estimate for output in lagged if type(output) is Filtered])
-    figures = []
-    for track in map(Trajectory.of, tracks):
+    outputs = list(smooth_readings(run.config, {"tag": run.readings}, lag))
+    smoothed = [e for output in outputs if type(output) is Smoothed for e in output.estimates]
+    filtered = [output.estimate for output in outputs if type(output) is Filtered]
+
+    def figures(track: Trajectory) -> Figures:
         shifted = score_track(track, run.truth, window=window, truth_shift=truth_shift)
-        figures.append(Figures(score_track(track, run.truth, window=window).rmse, shifted.coverage))
-    return Outcome(*figures)
+        return Figures(score_track(track, run.truth, window=window).rmse, shifted.coverage)
+
+    return figures(Trajectory.of(smoothed)), figures(Trajectory.of(filtered))
+
+
+def measure(run: Run, truth_shift: float = 0.0) -> Outcome:
+    """With the whole track, and at the config's lag."""
+    return Outcome(score(run, math.inf, truth_shift)[0], *score(run, None, truth_shift))
 
 
 def held_out(runs: Sequence[Run], *, truth: bool = True) -> Iterator[Run]:
@@ -144,8 +146,9 @@ def main() -> None:
     parser.add_argument(
         "--calibrations", action="store_true", help="also compare no fit, and one without truth"
     )
+    parser.add_argument("--lags", action="store_true", help="also compare several lags")
     options = parser.parse_args()
-    means, by_run, published, plain, calibrations = [], [], [], [], []
+    means, by_run, published, plain, calibrations, by_lag = [], [], [], [], [], []
     for name in options.sets or SETS:
         if name not in SETS or not (FOLDER / name).is_dir():
             sys.exit(f"there is no set {name} in {FOLDER}; DBSMOOTH_DATA names the folder")
@@ -161,6 +164,9 @@ def main() -> None:
             if run.name in UWB_OUTDOOR:
                 figures = outcome.filtered.rmse, *UWB_OUTDOOR[run.name][1]
                 published.append([run.name, *(f"{figure:.3f}" for figure in figures)])
+        if options.lags:
+            errors = (fmean(score(run, lag)[0].rmse for run in runs) for lag in LAGS)
+            by_lag.append([name, *(f"{error:#.3g}" for error in errors)])
         if about.fitted and options.calibrations:
             for how, others in (
                 ("`init`", given),
@@ -171,6 +177,7 @@ def main() -> None:
     _print_table("Mean over runs", ["set", "set-up", *estimates], means)
     _print_table("With `particles = 0`", ["set", *estimates], plain)
     _print_table("With less calibration", ["set", "set-up", *estimates], calibrations)
+    _print_table("By lag", ["set", *(f"{lag:g} s" for lag in LAGS)], by_lag)
     head = ["run", "dbsmooth, filtered", "published least squares", "published ESKF"]
     _print_table("Against the published figures of uwb_outdoor", head, published)
     _print_table("Run by run", ["set", "run", *estimates], by_run)

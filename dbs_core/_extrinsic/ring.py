@@ -62,9 +62,13 @@ class Ring:
         kept = len(self._starts) - self._check(count)
         del self._starts[kept:], self._ends[kept:]
 
-    def dump(self) -> bytes:
-        """The format's version, then the records, as little-endian doubles."""
-        parts = [np.array([_VERSION, self._forgotten], dtype=np.float64), *self._records()]
+    def dump(self, *, brief: bool = False) -> bytes:
+        """The format's version, then the records, as little-endian doubles.
+
+        If `brief`, the steps held are left out, as if they had been taken back.
+        """
+        records = self._records(self._forgotten if brief else len(self._starts))
+        parts = [np.array([_VERSION, self._forgotten], dtype=np.float64), *records]
         return np.concatenate(parts).astype("<f8", copy=False).tobytes()
 
     def load(self, state: bytes) -> None:
@@ -86,12 +90,12 @@ class Ring:
             raise ValueError(f"asked for {count} steps, but {len(self)} are held")
         return count
 
-    def _records(self) -> list[Floats]:
-        return [self.pool[a:b] for a, b in zip(self._starts, self._ends, strict=True)]
+    def _records(self, count: int) -> list[Floats]:
+        return [self.pool[a:b] for a, b in zip(self._starts[:count], self._ends, strict=False)]
 
     def _resize(self, spare: int) -> int:
         """Pack the records into a buffer with room for `spare` more, and give the first free."""
-        records = self._records()
+        records = self._records(len(self._starts))
         self._ends = np.cumsum([len(record) for record in records], dtype=np.int64).tolist()
         self._starts = [0, *self._ends][:-1]
         used = self._ends[-1] if records else 0

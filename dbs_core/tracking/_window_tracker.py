@@ -109,7 +109,7 @@ class ModelTracker:
         self._window.rewind(len(self._window) - self._span(len(self) - count))
         del self._marks[len(self._marks) - count :]
 
-    def dump(self) -> bytes:
+    def dump(self, *, brief: bool = False) -> bytes:
         """A versioned head, the marks, then the window."""
         head = _HEAD.pack(_VERSION, self._first, self._forgotten, len(self._marks))
         return head + np.array(self._marks, dtype="<f8").tobytes() + self._window.dump()

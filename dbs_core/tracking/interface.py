@@ -47,8 +47,11 @@ class Tracker(Protocol):
     def rewind(self, count: int) -> None:
         """Take back the newest `count` steps, at most all that are held."""
 
-    def dump(self) -> bytes:
-        """Everything that `load` needs to carry on with the same numbers."""
+    def dump(self, *, brief: bool = False) -> bytes:
+        """Everything that `load` needs to carry on with the same numbers.
+
+        If `brief`, steps that are cheap to run again may be left out. `len` tells after `load`.
+        """
 
     def load(self, state: bytes) -> None:
         """Take over the steps of a tracker that had the same model, settings and seed."""

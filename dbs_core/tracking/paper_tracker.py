@@ -125,7 +125,7 @@ class PaperSiteTracker:
         self._guide.rewind(count)
         del self._marks[len(self._marks) - count :]
 
-    def dump(self) -> bytes:
+    def dump(self, *, brief: bool = False) -> bytes:
         """A versioned head, the marks, the guide, then the window."""
         guide, marks = self._guide.dump(), np.array(self._marks, dtype="<f8").tobytes()
         return _HEAD.pack(_VERSION, len(self), len(guide)) + marks + guide + self._window.dump()

@@ -174,7 +174,7 @@ class Ledger:
         assert 0 < count <= len(self.steps)
         del self.steps[-count:]
 
-    def dump(self):
+    def dump(self, *, brief=False):
         return msgspec.msgpack.encode([self.base, *self.steps])
 
     def load(self, state):

@@ -242,7 +242,7 @@ class Window:
         return [rows[at : at + size] for at in range(0, len(rows), size)]
 
     def dump(self) -> WindowState:
-        """The window for a checkpoint."""
+        """The window for a checkpoint. Its rows are far smaller than the tracker's steps."""
         frame = self._frame
         return WindowState(
             self._indices,
@@ -253,7 +253,7 @@ class Window:
             self._status,
             self._diverged,
             None if frame is None else (frame.latitude, frame.longitude),
-            None if self._tracker is None else self._tracker.dump(),
+            None if self._tracker is None else self._tracker.dump(brief=True),
         )
 
     def load(self, state: WindowState) -> None:
