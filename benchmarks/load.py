@@ -2,6 +2,7 @@
 its cores."""
 
 import asyncio
+import gc
 import tempfile
 import time
 from collections.abc import AsyncIterator, Iterator
@@ -85,6 +86,8 @@ class Rig:
 
         Latency runs from when a message was due to be sent, so a sender held up counts against us.
         """
+        gc.collect()
+        gc.disable()  # A collection in this process would hold up both the sender and the clock.
         self._heard, began = [], time.perf_counter() + 0.01
         due: dict[tuple[str, float], float] = {}
         for step, messages in enumerate(islice(rounds, round(seconds / traffic.STEP))):
@@ -100,6 +103,7 @@ class Rig:
         await asyncio.sleep(traffic.STEP)
         await self.settle()
         heard, self._heard = self._heard, None
+        gc.enable()
         return _percentiles(heard, due)
 
     def _count(self, messages: list[Publication]) -> None:

@@ -50,7 +50,7 @@ def gtsam_smoother(data: Workload, motion: float) -> Run:
             graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
             if k:
                 graph.add(gtsam.BetweenFactorPoint2(k - 1, k, still, walking))
-            else:  # With no stamp, the anchors are never marginalised.
+            else:
                 for key, place in zip(anchors, data.anchors, strict=True):
                     values.insert(key, place)
                     surveyed = gtsam.noiseModel.Isotropic.Sigma(2, 1e-6)
@@ -58,7 +58,8 @@ def gtsam_smoother(data: Workload, motion: float) -> Run:
             for key, distance in zip(anchors, ranges, strict=True):
                 graph.add(gtsam.RangeFactor2(k, key, distance, ranging))
             values.insert(k, guess)
-            smoother.update(graph, values, {k: k * STEP})
+            # Stamping the anchors anew keeps them at the root of the tree, which is faster.
+            smoother.update(graph, values, dict.fromkeys((k, *anchors), k * STEP))
             guess = positions[k] = smoother.calculateEstimatePoint2(k)
             if k >= lag:
                 positions[k - lag] = smoother.calculateEstimatePoint2(k - lag)
@@ -128,7 +129,8 @@ def _detections(data: Workload) -> tuple[_Ranges, list[Detection]]:
 def stonesoup_smoother(data: Workload, motion: float) -> Run:
     """An EKF with one RTS pass at the end, which costs less than a pass a second."""
     (model, detections), transition = _detections(data), _transition(motion)
-    predictor, updater = KalmanPredictor(transition), ExtendedKalmanUpdater(model)
+    predictor = KalmanPredictor(transition)
+    updater = ExtendedKalmanUpdater(model, force_symmetric_covariance=True)
 
     def run() -> Floats:
         state, track = GaussianState(_start(data), _PRIOR, _EPOCH), Track()
