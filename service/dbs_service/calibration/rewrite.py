@@ -77,6 +77,7 @@ def _motion(motion: Motion) -> MotionSection:
         model="damped" if damped else "constant_velocity",
         noise=_rounded(motion.noise),
         damping_time=_rounded(motion.damping_time) if damped else None,
+        adaptation=motion.adaptation,
         calm=_rounded(motion.calm),
         switch_time=_rounded(motion.switch_time) if motion.calm < 1.0 else None,
     )

@@ -88,7 +88,7 @@ def _motion(config: Config) -> Motion:
         damping_time=damping_time,
         calm=given.calm or usual.calm,
         switch_time=given.switch_time or usual.switch_time,
-        adaptation=usual.adaptation if given.noise is None else 1.0,
+        adaptation=given.adaptation or usual.adaptation,
     )
 
 

@@ -45,6 +45,7 @@ class MotionSection(Section, frozen=True):
     damping_time: Positive | None = None
     calm: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
     switch_time: Positive | None = None
+    adaptation: Annotated[float, msgspec.Meta(ge=1)] | None = None
 
 
 class SignalMapSection(Section, frozen=True):
