@@ -85,9 +85,11 @@ class Rig:
         """Send a step of every track ten times a second, and time the filtered estimates.
 
         Latency runs from when a message was due to be sent, so a sender held up counts against us.
+        So does time that a virtual machine's host gives to others, which is reported beside it.
         """
         gc.collect()
         gc.disable()  # A collection in this process would hold up both the sender and the clock.
+        psutil.cpu_times_percent()
         self._heard, began = [], time.perf_counter() + 0.01
         due: dict[tuple[str, float], float] = {}
         for step, messages in enumerate(islice(rounds, round(seconds / traffic.STEP))):
@@ -104,7 +106,8 @@ class Rig:
         await self.settle()
         heard, self._heard = self._heard, None
         gc.enable()
-        return _percentiles(heard, due)
+        stolen = getattr(psutil.cpu_times_percent(), "steal", 0.0)
+        return _percentiles(heard, due) | {"stolen_percent": stolen}
 
     def _count(self, messages: list[Publication]) -> None:
         self.readings_sent += len(messages) * messages[0].payload.count(b"sensor")

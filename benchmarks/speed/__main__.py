@@ -32,7 +32,7 @@ def against_peers(steps: int, repeats: int) -> None:
         **{name: tuned(peer, data) for name, peer in PEERS.items()},
     }
     figures = race(entries, repeats)
-    figures["`dbsmooth smooth`, file to file"] = ours.command(workload(50 * steps), repeats)
+    figures["`dbsmooth smooth`, file to file"] = ours.command(workload(50 * steps), min(repeats, 4))
     print("| | µs a step | speed over GTSAM's | over the particle filter's | RMSE, m |")
     print("|---|--:|--:|--:|--:|")
     for name in sorted(figures, key=lambda name: name in PEERS):
@@ -54,7 +54,7 @@ def growth(steps: int, repeats: int) -> None:
             for tracks in (steps // 300, steps // 30, steps // 3)
         },
     }
-    figures = race(entries, min(repeats, 2))
+    figures = race(entries, min(repeats, 3))
     print("| | µs a step and track | over the default | RMSE, m |\n|---|--:|--:|--:|")
     for name, (cost, error) in figures.items():
         print(
@@ -65,7 +65,7 @@ def growth(steps: int, repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
-    size = (300, 1) if parser.parse_args().quick else (3000, 5)
+    size = (300, 1) if parser.parse_args().quick else (3000, 8)
     against_peers(*size)
     print()
     growth(*size)
