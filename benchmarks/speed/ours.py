@@ -60,14 +60,14 @@ def command(data: Workload, repeats: int) -> Figure:
         folder = Path(name)
         write_config(_config(data), folder / "site.toml")
         times = [_time_command(folder, part, repeats) for part in (short, data)]
-        positions = read_tracks(folder / "tracks.csv", None)["tag"].xy
+        positions = read_tracks(folder / "tracks.csv", None)["tag0"].xy
     added = len(data.truth) - len(short.truth)
     return Figure(1e6 * (times[1] - times[0]) / added, rmse(positions, data))
 
 
 def _time_command(folder: Path, data: Workload, repeats: int) -> float:
     with (folder / "readings.csv").open("w", encoding="utf-8", newline="") as stream:
-        ReadingsWriter(stream).write("tag", [reading for step in _steps(data) for reading in step])
+        ReadingsWriter(stream).write("tag0", [reading for step in _steps(data) for reading in step])
     words = [sys.executable, "-m", "dbs_service", "smooth", "site.toml", "readings.csv"]
     times = []
     for _ in range(repeats):
