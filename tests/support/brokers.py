@@ -80,6 +80,7 @@ class Client:
 
     def __init__(self, broker, *topics, session=""):
         self.messages = []
+        self._seen = set()
         self._subscribed = not topics
         self.paho = paho.Client(
             paho.CallbackAPIVersion.VERSION2, session, clean_session=not session
@@ -93,10 +94,17 @@ class Client:
         if topics:
             self.paho.on_connect = lambda *_: self.paho.subscribe([(t, 1) for t in topics])
         self.paho.on_subscribe = lambda *_: setattr(self, "_subscribed", True)
-        self.paho.on_message = lambda _, __, message: self.messages.append(message)
+        self.paho.on_message = lambda _, __, message: self._keep(message)
         self.paho.connect(*broker.address)
         self.paho.loop_start()
         wait_until(lambda: self._subscribed and self.paho.is_connected(), "the test's client")
+
+    def _keep(self, message):
+        """The broker repeats what a busy client is slow to acknowledge; no publisher did that."""
+        key = message.topic, message.payload
+        if not (message.dup and key in self._seen):
+            self.messages.append(message)
+        self._seen.add(key)
 
     def publish(self, topic, payload, qos=1, retain=False):
         """Publish bytes or text as they are, and anything else as JSON."""
