@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import mix, retrodict
 from dbs_core._extrinsic.particles import add_scaled, weighted_dot
 from dbs_core._extrinsic.record import (
     EDGE_GAUSSIAN,
@@ -24,6 +23,7 @@ from dbs_core._extrinsic.record import (
     unpack,
 )
 from dbs_core._extrinsic.workspace import MOST_EDGES, MOST_MODES
+from dbs_core._gaussian import mix, retrodict
 from dbs_core._jit import kernel, viewing_kernel
 from dbs_core._linalg import add_product, cholesky, copy, log_determinant, solve_lower
 from dbs_core._views import view

@@ -3,8 +3,8 @@
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import mix
 from dbs_core._extrinsic.workspace import MOST_MODES, Work
+from dbs_core._gaussian import mix
 from dbs_core._jit import kernel
 from dbs_core._linalg import cholesky, log_determinant
 

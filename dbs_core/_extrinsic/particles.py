@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import project
-from dbs_core._extrinsic.patterns import VARIANTS
 from dbs_core._extrinsic.workspace import DONE, MOST_PIECES, Work
+from dbs_core._gaussian import project
 from dbs_core._jit import kernel
 from dbs_core._linalg import add_transposed_product, cholesky, copy
+from dbs_core._patterns import VARIANTS
 
 
 @kernel

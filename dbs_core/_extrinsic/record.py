@@ -15,10 +15,10 @@ import math
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import mix
 from dbs_core._extrinsic.modes import DROPPED
 from dbs_core._extrinsic.particles import scramble
 from dbs_core._extrinsic.workspace import MOST_MODES, Work
+from dbs_core._gaussian import mix
 from dbs_core._jit import kernel, viewing_kernel
 from dbs_core._linalg import copy, fill
 from dbs_core._views import view

@@ -3,10 +3,10 @@
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import predict
 from dbs_core._extrinsic.particles import fit_lines, split, weighted_dot
 from dbs_core._extrinsic.update import ROUNDING, absorb
 from dbs_core._extrinsic.workspace import DONE, Work
+from dbs_core._gaussian import predict
 from dbs_core._jit import kernel
 from dbs_core._linalg import cholesky, copy, fill
 

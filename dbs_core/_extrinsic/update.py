@@ -6,7 +6,6 @@ until nothing is drawn.
 
 import math
 
-from dbs_core._extrinsic.gaussian import condition, project, separation
 from dbs_core._extrinsic.noise import (
     BELIEVED,
     IGNORED,
@@ -27,6 +26,7 @@ from dbs_core._extrinsic.particles import (
     weigh,
 )
 from dbs_core._extrinsic.workspace import DONE, Work
+from dbs_core._gaussian import condition, project, separation
 from dbs_core._jit import kernel
 from dbs_core._linalg import copy
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs_core._arrays import Floats, Ints
-from dbs_core._extrinsic.patterns import patterns
+from dbs_core._patterns import patterns
 from dbs_core.settings import Settings
 
 Records: TypeAlias = NDArray[Any]

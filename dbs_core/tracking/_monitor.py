@@ -3,9 +3,9 @@
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import separation
 from dbs_core._extrinsic.modes import DROPPED
 from dbs_core._extrinsic.workspace import Work
+from dbs_core._gaussian import separation
 from dbs_core._jit import kernel
 from dbs_core.tracking import _notes as note
 from dbs_core.tracking._tables import NO_SLOT, POSITION, Tables

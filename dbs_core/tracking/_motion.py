@@ -3,8 +3,8 @@
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.gaussian import condition
 from dbs_core._extrinsic.workspace import Work
+from dbs_core._gaussian import condition
 from dbs_core._jit import kernel
 from dbs_core._linalg import fill
 from dbs_core.tracking._tables import Tables

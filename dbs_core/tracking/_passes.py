@@ -5,11 +5,11 @@ import math
 from dbs_core._arrays import Floats, Ints
 from dbs_core._extrinsic import record as records
 from dbs_core._extrinsic.backward import Hindsight, begin_backward, smoothed_modes, step_back
-from dbs_core._extrinsic.gaussian import predict
 from dbs_core._extrinsic.modes import condense, health
 from dbs_core._extrinsic.particles import draw
 from dbs_core._extrinsic.update import absorb, begin_update
 from dbs_core._extrinsic.workspace import Work
+from dbs_core._gaussian import predict
 from dbs_core._jit import kernel, viewing_kernel
 from dbs_core._linalg import fill
 from dbs_core._views import view
