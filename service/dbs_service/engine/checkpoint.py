@@ -5,13 +5,23 @@ from hashlib import sha256
 
 import msgspec
 
-from dbs_service.config import Config, resolve
+from dbs_service.config import Config
 from dbs_service.engine.context import Context
 from dbs_service.engine.track import Track, TrackState
 from dbs_service.errors import UserError
 
 VERSION = 1
 _REMEDY = "move the stored state aside to start the tracks anew"
+_SMOOTHER_V1 = {
+    "method": "sdbsa",
+    "exchange": "extrinsic",
+    "particles": 256,
+    "iterations": 1,
+    "trajectories": 100,
+    "reuse_weights": True,
+    "drift_states": 16,
+    "seed": 0,
+}
 
 _encoder = msgspec.msgpack.Encoder()
 _decoder = msgspec.msgpack.Decoder(TrackState)
@@ -43,11 +53,18 @@ def load_track(context: Context, name: str, blob: bytes) -> Track:
 
 
 def fingerprint(config: Config, lag: float | None = None) -> str:
-    """A digest of all in a config that decides the numbers. Checkpoints are good for it alone."""
-    timing = resolve.timing(config)
+    """Version 1 of the digest of all in a config that decides the numbers.
+
+    Stored state holds it, so it follows what the file says and the defaults of version 1 alone.
+    """
+    smoother = {
+        key: value
+        for key, value in msgspec.to_builtins(config.smoother).items()
+        if key not in ("step", "lag", "period") and (key, value) not in _SMOOTHER_V1.items()
+    }
     decisive = (
-        timing if lag is None else timing._replace(lag=float(lag)),
-        msgspec.structs.replace(config.smoother, step=None, lag=None, period=None),
+        _timing_v1(config, lag),
+        smoother,
         msgspec.structs.replace(config.site, timezone=None),
         config.motion,
         sorted(config.kinds.items()),
@@ -55,3 +72,20 @@ def fingerprint(config: Config, lag: float | None = None) -> str:
         config.model,
     )
     return sha256(msgspec.json.encode(decisive)).hexdigest()
+
+
+def _timing_v1(config: Config, lag: float | None) -> tuple[float, float, float]:
+    """The step, lag and period that version 1 gave a config."""
+    kinds, given = {sensor.kind for sensor in config.sensors.values()}, config.smoother
+    if config.model is not None:
+        step, usual_lag, period = 1.0, 10.0, 5.0
+    elif "gnss" in kinds and kinds <= {"gnss", "rssi"}:
+        step, usual_lag, period = 0.1, 10.0, 2.0
+    elif kinds == {"rssi"}:
+        step, usual_lag, period = 0.5, 10.0, 2.0
+    else:
+        step, usual_lag, period = 0.1, 2.0, 1.0
+    step = given.step or step
+    if lag is None:
+        lag = usual_lag if given.lag is None else given.lag
+    return step, float(lag), given.period or max(period, step)
