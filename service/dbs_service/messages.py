@@ -13,6 +13,10 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     A range, RSSI, bearing or time difference has a `value`. A fix has `x`, `y` and perhaps `z`,
     or `lat`, `lon` and perhaps `alt`. A user's model takes a list as `value`, with None for what
     is missing. `noise` is the deviation of this reading's error; `accuracy` is its name in a fix.
+
+    A time difference may name its own `reference` sensor, and a bearing may have an `elevation`,
+    in the unit of its value. A fix may have a `speed` in m/s, a `course` in degrees clockwise from
+    north, and an `hdop`.
     """
 
     t: float | None = None
@@ -26,6 +30,11 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     lon: float | None = None
     alt: float | None = None
     accuracy: float | None = None
+    reference: str | None = None
+    speed: float | None = None
+    course: float | None = None
+    hdop: float | None = None
+    elevation: float | None = None
 
 
 class Estimate(msgspec.Struct, gc=False, omit_defaults=True):

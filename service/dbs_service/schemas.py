@@ -20,7 +20,8 @@ def _readings() -> Schema:
         "description": "Epoch s, ms, µs or ns, as a number or a string, or RFC 3339.",
         "type": ["number", "string", "null"],
     }
-    reading["properties"]["sensor"] = {"type": ["string", "integer", "null"]}
+    for name in ("sensor", "reference"):
+        reading["properties"][name] = {"type": ["string", "integer", "null"]}
     reading["anyOf"] = [
         {"required": keys, "properties": {key: {"not": {"type": "null"}} for key in keys}}
         for keys in (["value"], ["x", "y"], ["lat", "lon"])

@@ -147,3 +147,10 @@ def test_a_refusal_is_one_short_line():
     _, (refusal,) = Decoder(site()).decode("dbs/readings/a\n\x1b[2J" + "b" * 9000, b"{")
     assert refusal.detail.isprintable() and len(refusal.detail) < 200
     assert not refusal.expected
+
+
+def test_a_reading_carries_its_reference_and_aids_and_outlives_a_bad_aid():
+    aids = {"speed": 2.5, "course": 90.0, "hdop": 1.2, "elevation": 0.1}
+    payload = [{"value": 1, "reference": 7, **aids}, {"value": 2, "speed": "fast"}]
+    expected = [Reading(value=1.0, reference="7", **aids), Reading(value=2.0)]
+    assert decode(payload) == ({"tag": expected}, {})

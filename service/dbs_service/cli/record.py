@@ -73,24 +73,26 @@ class _Recorder:
     def open(self) -> None:
         from dbs_service.files.readings import ReadingsWriter
 
-        lead = self._lead()
+        lead, width = self._lead()
         self._stream = self._path.open("a", encoding="utf-8", newline="")
         self._stream.write(lead)
         self._stream.flush()
-        self._writer = ReadingsWriter(self._stream, header=False)
+        self._writer = ReadingsWriter(self._stream, header=False, width=width)
 
-    def _lead(self) -> str:
-        """What must come before the first row: the header, or the end of a row that was cut."""
-        from dbs_service.files.readings import ReadingsWriter
+    def _lead(self) -> tuple[str, int]:
+        """The header or the end of a row that was cut, if either is due, and the file's width."""
+        from dbs_service.files.readings import COLUMNS
 
-        ReadingsWriter(header := io.StringIO())
         if not self._path.is_file() or not self._path.stat().st_size:
-            return header.getvalue()
+            return ",".join(COLUMNS) + "\n", len(COLUMNS)
         with self._path.open("rb") as earlier:
-            if earlier.readline(1024) != header.getvalue().encode():
+            titles = tuple(earlier.readline(1024).decode("latin-1").removesuffix("\n").split(","))
+            if "accuracy" not in titles or titles != COLUMNS[: len(titles)]:
                 raise UserError(f"{self._path} holds something else; name a new file with -o")
+            if lacking := ", ".join(COLUMNS[len(titles) :]):
+                note(f"{self._path} has no columns for {lacking}; to keep those, name a new file.")
             earlier.seek(-1, io.SEEK_END)
-            return "" if earlier.read() == b"\n" else "\n"
+            return "" if earlier.read() == b"\n" else "\n", len(titles)
 
     def hear(self, message: "Message") -> None:
         assert self._stream is not None

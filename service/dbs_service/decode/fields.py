@@ -12,7 +12,9 @@ from dbs_service.messages import Reading
 from dbs_service.text import quoted
 from dbs_service.timestamps import SECONDS_BELOW, TimeError, Unit, parse_time
 
-NUMBERS = tuple(name for name in Reading.__struct_fields__ if name not in ("t", "sensor"))
+NUMBERS = tuple(n for n in Reading.__struct_fields__ if n not in ("t", "sensor", "reference"))
+AIDS = ("speed", "course", "hdop", "elevation")
+"""The numbers that a reading is sound without. One that is no number is passed over."""
 UNITS: tuple[str, ...] = get_args(Unit)
 
 

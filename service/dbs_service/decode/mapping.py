@@ -137,7 +137,7 @@ class Mapping:
             raise UserError(f"{self.label}: {key} {quoted(text)}: {error}") from None
 
     def _path(self, key: str) -> Path | None:
-        return self._compile(key, Path) if getattr(self._section, key) else None
+        return self._compile(key, Path) if getattr(self._section, key, None) else None
 
     def _conditions(self, key: str) -> list[Condition]:
         wanted = getattr(self._section, key) or {}

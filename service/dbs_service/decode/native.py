@@ -43,13 +43,20 @@ class Native:
         if (sensor := item.get("sensor")) is not None:
             text = fields.id_text(sensor, "sensor")
             reading.sensor = fields.check_id(text, "sensor", self._limits)
+        if type(reference := item.get("reference")) in (str, int):
+            text = fields.id_text(reference, "reference")
+            reading.reference = fields.check_id(text, "reference", self._limits) or None
         for name in fields.NUMBERS:
             if (found := item.get(name)) is None:
                 continue
             if name == "value" and type(found) is list:
                 reading.value = fields.vector(found, name, self._limits)
-            else:
+                continue
+            try:
                 setattr(reading, name, fields.number(found, name))
+            except Refused:
+                if name not in fields.AIDS:
+                    raise
         if not fields.measures(reading):
             raise Refused("no_value", "a reading needs value, or x and y, or lat and lon")
         return reading

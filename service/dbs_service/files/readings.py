@@ -20,11 +20,12 @@ from dbs_service.text import PADDING, quoted
 
 Value = float | list[float | None] | None
 
-_NUMBERS = Reading.__struct_fields__[3:]
+COLUMNS = ("t", "track", *Reading.__struct_fields__[1:])
+_OPTIONAL = COLUMNS[4:]
 _SHAPES = (("value",), ("x", "y"), ("lat", "lon"))
 _LAYOUT = Layout(
     "readings",
-    ("t", "track", "sensor", "value", *_NUMBERS),
+    COLUMNS,
     tuple(("t", *shape) for shape in _SHAPES),
     COMMON_ALIASES,
 )
@@ -69,8 +70,8 @@ def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
     tracks = track_names(table)
     times = read_times(table, tracks, zone)
     values = _values(table)
-    last = max((i for i, name in enumerate(_NUMBERS, 1) if name in table), default=0)
-    numbers = [read_numbers(table, name) for name in _NUMBERS[:last]]
+    last = max((i for i, name in enumerate(_OPTIONAL, 1) if name in table), default=0)
+    numbers = [_optional(table, name) for name in _OPTIONAL[:last]]
     readings = list(map(Reading, times, table.texts("sensor"), values, *numbers))
     if any(value is None for value in values):
         _reject_empty(table, readings)
@@ -78,6 +79,12 @@ def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
     if len(rows) < len(table):
         tracks, readings = [tracks[row] for row in rows], [readings[row] for row in rows]
     return Recording(tracks, readings, skipped)
+
+
+def _optional(table: Table, name: str) -> Sequence[float | str | None]:
+    if name == "reference":
+        return [text or None for text in table.texts(name)]
+    return read_numbers(table, name)
 
 
 def _values(table: Table) -> Sequence[Value]:
@@ -122,14 +129,16 @@ def _reject_empty(table: Table, readings: list[Reading]) -> None:
 class ReadingsWriter:
     """Writes readings as `read_readings` reads them. Open the stream as UTF-8, with newline=""."""
 
-    def __init__(self, stream: TextIO, *, header: bool = True) -> None:
+    def __init__(self, stream: TextIO, *, header: bool = True, width: int = len(COLUMNS)) -> None:
+        """`width` keeps to the first columns, for adding to a file that has no others."""
         self._stream = stream
-        self._numbers = attrgetter("value", *_NUMBERS)
+        self._fields = attrgetter(*COLUMNS[2:width])
         if header:
-            stream.write(",".join(_LAYOUT.columns) + "\n")
+            stream.write(",".join(COLUMNS[:width]) + "\n")
 
     def write(self, track: str, readings: Iterable[Reading]) -> None:
         """Add a row for each reading. Each needs its `t`."""
         for reading in readings:
-            names = value_cell(reading.t), text_cell(track), text_cell(reading.sensor)
-            self._stream.write(",".join((*names, *map(value_cell, self._numbers(reading)))) + "\n")
+            fields = reading.t, track, *self._fields(reading)
+            cells = (text_cell(f) if isinstance(f, str) else value_cell(f) for f in fields)
+            self._stream.write(",".join(cells) + "\n")

@@ -30,4 +30,4 @@ def unit_sizes(column: str) -> dict[str, float]:
     """The units that a column of numbers may be in."""
     if column in ("lat", "lon"):
         return dict.fromkeys(("", *_DEGREES), 1.0)
-    return _ANY_READING if column.startswith(("value", "noise")) else _LENGTHS
+    return _ANY_READING if column.startswith(("value", "noise", "elevation")) else _LENGTHS
