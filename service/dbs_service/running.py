@@ -3,19 +3,27 @@
 import asyncio
 import signal
 import time
-from collections.abc import Awaitable, Callable
-
-import uvloop
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
 
 from dbs_service.errors import UserError
 from dbs_service.logs import log_to_stderr
+
+
+def run(main: Coroutine[Any, Any, None]) -> None:
+    """Run on uvloop, which is faster, or on asyncio's own loop where that is not installed."""
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.run(main)
+    return uvloop.run(main)
 
 
 def run_until_signalled(main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
     """Run `main`, and set its event on SIGTERM or SIGINT. A second signal cancels it."""
     log_to_stderr()
     try:
-        uvloop.run(_run(main))
+        run(_run(main))
     except asyncio.CancelledError:
         raise UserError("stopped before the drain was over") from None
 

@@ -6,7 +6,6 @@ import os
 import re
 import subprocess
 import sys
-import threading
 import time
 import urllib.parse
 import urllib.request
@@ -18,7 +17,7 @@ import yaml
 
 from dbs_service.demo.warehouse import Warehouse
 from dbs_service.encode import encode_readings
-from tests.support.brokers import Client, free_port, wait_until
+from tests.support.brokers import free_port, publishing, wait_until
 from tests.support.programs import require
 from tests.support.service import Serve
 
@@ -27,25 +26,13 @@ DASHBOARD = json.loads((DEPLOY / "grafana/dashboards/dbsmooth.json").read_text()
 QUERIES = [target["expr"] for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
 
 
-@contextmanager
 def traffic(broker, warehouse):
-    done = threading.Event()
+    def send(client, step):
+        for track, readings in warehouse.readings(step, time.time()).items():
+            message = encode_readings("dbs", track, readings)
+            client.publish(message.topic, message.payload)
 
-    def send(client):
-        k = 0
-        while not done.wait(warehouse.step):
-            for track, readings in warehouse.readings(k := k + 1, time.time()).items():
-                message = encode_readings("dbs", track, readings)
-                client.publish(message.topic, message.payload)
-
-    with Client(broker) as client:
-        thread = threading.Thread(target=send, args=[client])
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+    return publishing(broker, warehouse.step, send)
 
 
 @contextmanager

@@ -42,10 +42,11 @@ def run(*arguments):
 
 
 @contextmanager
-def running(log, *arguments, ready):
+def running(log, *arguments, ready, **popen):
     """A command that has printed `ready`. All that it prints goes to the file `log`."""
     with log.open("w") as output:
-        process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=output, stderr=output)
+        command = [*COMMAND, *map(str, arguments)]
+        process = subprocess.Popen(command, stdout=output, stderr=output, **popen)
     try:
         wait_until(lambda: ready in log.read_text() or process.poll() is not None)
         assert process.poll() is None, log.read_text()

@@ -49,6 +49,10 @@ def test_record_overwrites_nothing(mosquitto, tmp_path):
     assert config.read_text() == before
 
 
+def as_a_background_job():
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def test_listen_says_why_there_are_no_tracks(any_broker, tmp_path):
     config, log = site_file(tmp_path, **ESPRESENSE, names={"ignore": ["tv"]}), tmp_path / "log"
     command = ("check", config, "--listen", "--mqtt", any_broker.url)
@@ -66,12 +70,12 @@ def test_listen_says_why_there_are_no_tracks(any_broker, tmp_path):
     with Client(any_broker.broker) as client:
         client.publish("espresense/devices/old/a", report, retain=True).wait_for_publish()
         client.publish("weather", "12", retain=True).wait_for_publish()
-        with running(log, *command, ready="weather") as process:
+        with running(log, *command, ready="weather", preexec_fn=as_a_background_job) as process:
             for topic, payload, explanation in traffic:
                 client.publish(topic, payload)
                 wait_until(lambda text=explanation: text in log.read_text(), explanation, 30)
             process.send_signal(signal.SIGINT)
-            assert process.wait() == 0
+            assert process.wait(60) == 0
     text = log.read_text()
     assert "7 messages gave 1 usable reading of 1 track" in text
     assert "1 retained" in text and "Nothing came from these sensors: b, c, d" in text

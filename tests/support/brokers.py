@@ -4,8 +4,9 @@ import getpass
 import json
 import socket
 import subprocess
+import threading
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import paho.mqtt.client as paho
 import pytest
@@ -126,6 +127,26 @@ class Client:
     def __exit__(self, *_):
         self.paho.disconnect()
         self.paho.loop_stop()
+
+
+@contextmanager
+def publishing(broker, period, publish):
+    """Call `publish(client, count)` from a thread every `period` seconds, counting from 1."""
+    done = threading.Event()
+
+    def repeat(client):
+        count = 0
+        while not done.wait(period):
+            publish(client, count := count + 1)
+
+    with Client(broker) as client:
+        thread = threading.Thread(target=repeat, args=[client])
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
 
 
 @pytest.fixture

@@ -4,12 +4,10 @@ import math
 import random
 import subprocess
 import sys
-import threading
-from contextlib import contextmanager
 
 from playwright.sync_api import expect
 
-from tests.support.brokers import Client, wait_until
+from tests.support.brokers import publishing, wait_until
 from tests.support.browser import ink
 from tests.support.service import Serve
 
@@ -24,27 +22,18 @@ def initialise(folder):
     return folder / "site.toml"
 
 
-@contextmanager
 def phone(broker, place):
     """ESPresense nodes that hear a phone at `place`, a list that the test may change."""
-    done, noise = threading.Event(), random.Random(0)
+    noise = random.Random(0)
 
-    def report(nodes):
-        while not done.wait(0.25):
-            for room, position in RECEIVERS.items():
-                distance = math.dist(place, position)
-                rssi = round(-65 - 27 * math.log10(distance) + noise.gauss(0, 2), 2)
-                payload = {"id": "phone:ada", "rssi@1m": -65, "rssi": rssi, "distance": distance}
-                nodes.publish(f"espresense/devices/phone:ada/{room}", payload, qos=0)
+    def report(nodes, _):
+        for room, position in RECEIVERS.items():
+            distance = math.dist(place, position)
+            rssi = round(-65 - 27 * math.log10(distance) + noise.gauss(0, 2), 2)
+            payload = {"id": "phone:ada", "rssi@1m": -65, "rssi": rssi, "distance": distance}
+            nodes.publish(f"espresense/devices/phone:ada/{room}", payload, qos=0)
 
-    with Client(broker) as nodes:
-        thread = threading.Thread(target=report, args=[nodes])
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+    return publishing(broker, 0.25, report)
 
 
 def position(page):

@@ -1,15 +1,19 @@
-"""What the commands share: options, messages, the progress bar and the compile notice."""
+"""What the commands share: options, messages and the progress bar."""
 
 import math
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import monotonic
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any
 
 import typer
 
+from dbs_service.console import compile_notice as compile_notice
+from dbs_service.console import note as note
+from dbs_service.console import say as say
 from dbs_service.errors import UserError
 from dbs_service.text import quoted
 
@@ -37,6 +41,12 @@ LagOption = Annotated[
 ]
 
 
+def require_posix() -> None:
+    """Refuse a system that lacks the signals, locks and sockets that the service uses."""
+    if os.name != "posix":
+        raise UserError("the service needs a POSIX system; run it in WSL or in a container")
+
+
 def parse_lag(text: str | None, *, allow_all: bool = False) -> float | None:
     """The seconds of a `--lag` option: infinity for `all`, None if it was not given."""
     if text is None:
@@ -53,21 +63,6 @@ def parse_lag(text: str | None, *, allow_all: bool = False) -> float | None:
         also = ", or all" if allow_all else ""
         raise UserError(f"--lag is {quoted(text)}; give seconds, such as 2 or 0.5{also}")
     return seconds
-
-
-def say(line: str = "") -> None:
-    """Print a result. Pass users' text through `text.printable` first."""
-    _write(line, sys.stdout)
-
-
-def note(line: str) -> None:
-    """Print a remark, apart from the results."""
-    _write(line, sys.stderr)
-
-
-def _write(line: str, stream: TextIO) -> None:
-    encoding = stream.encoding or "utf-8"
-    print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 @contextmanager
@@ -115,24 +110,3 @@ def _lines(label: str, total: float) -> Iterator[Callable[[float], None]]:
             note(f"{label}: {min(done / total, 1):.0%}")
 
     yield report
-
-
-@contextmanager
-def compile_notice(announce: Callable[[str], None] = note) -> Iterator[None]:
-    """Say so, once, if a kernel has to be compiled inside the block. A cached one says nothing."""
-    from numba.core import event
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        announced = False
-
-        def on_start(self, started: Any) -> None:
-            module = started.data["dispatcher"].py_func.__module__ or ""
-            if module.startswith("dbs_core") and not self.announced:
-                self.announced = True
-                announce("Compiling the kernels. This takes a while, and happens only once.")
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield

@@ -54,7 +54,9 @@ def watch(
         task = asyncio.current_task()
         assert task is not None
         with suppress(NotImplementedError):  # Windows
-            asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
+            # A shell starts a background job with SIGINT ignored, and Python leaves it so.
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         opener = partial(connect, broker, payload_limit=payload_limit)
         await keep_connected(opener, partial(use, task.cancel), report)
 

@@ -4,7 +4,7 @@ import math
 from enum import StrEnum
 from typing import Annotated
 
-from dbs_service.cli._common import option
+from dbs_service.cli._common import option, require_posix
 from dbs_service.errors import UserError
 
 
@@ -30,7 +30,7 @@ def demo(
     """Watch a simulated site go through the embedded broker and the real service."""
     if duration is not None and not duration > 0:
         raise UserError(f"--duration is {duration:g}; give seconds above 0, or leave it out")
-
+    require_posix()
     from dbs_service.demo.paper import Paper
     from dbs_service.demo.run import run_demo
     from dbs_service.demo.warehouse import Warehouse

@@ -1,7 +1,7 @@
 """`dbsmooth ingest`."""
 
 from dbs_service.cli._cluster import HttpOption, MqttOption, NatsOption
-from dbs_service.cli._common import ConfigArgument
+from dbs_service.cli._common import ConfigArgument, require_posix
 
 
 def ingest(
@@ -11,6 +11,7 @@ def ingest(
     http: HttpOption = None,
 ) -> None:
     """Feed a cluster: decode the readings on your own broker, and store them in NATS JetStream."""
+    require_posix()
     from dbs_service.cluster.ingest import Ingest
     from dbs_service.config.load import load_config
 

@@ -1,11 +1,9 @@
 """`dbsmooth serve`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
-from dbs_service.cli._common import ConfigArgument, LagOption, option, parse_lag
-from dbs_service.errors import UserError
+from dbs_service.cli._common import ConfigArgument, LagOption, option, parse_lag, require_posix
 
 
 def serve(
@@ -47,8 +45,7 @@ def serve(
     ] = False,
 ) -> None:
     """Run the service: readings in over MQTT, filtered and smoothed tracks out."""
-    if os.name != "posix":
-        raise UserError("the service needs a POSIX system; run it in WSL or in a container")
+    require_posix()
     from dbs_service.config.load import load_config
     from dbs_service.serve.launch import Options, launch
 

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from dbs_service.cli._cluster import HttpOption, MqttOption, NatsOption
-from dbs_service.cli._common import ConfigArgument, option
+from dbs_service.cli._common import ConfigArgument, option, require_posix
 
 
 def worker(
@@ -21,6 +21,7 @@ def worker(
     ] = False,
 ) -> None:
     """Run a share of a cluster's tracks: readings from NATS JetStream, tracks out over MQTT."""
+    require_posix()
     from dbs_service.cluster.worker import Worker
     from dbs_service.config.load import load_config
 

@@ -1,7 +1,6 @@
 """What a worker and an ingest share: two connections, probes, and an orderly stop."""
 
 import asyncio
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
 from itertools import cycle
@@ -77,8 +76,6 @@ class Process(ABC):
     def __init__(
         self, config: Config, nats: str | None, mqtt: str | None, http: str | None, metrics: Metrics
     ) -> None:
-        if os.name != "posix":
-            raise UserError("the cluster needs a POSIX system; run it in WSL or in a container")
         self._config, self._http, self._metrics = config, http, metrics
         self._layout = Layout(config)
         self._connection = Connection(config, nats)

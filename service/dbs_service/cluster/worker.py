@@ -9,7 +9,6 @@ from typing import NoReturn
 
 from nats.aio.msg import Msg
 
-from dbs_service.cli._common import compile_notice
 from dbs_service.cluster.checkpoints import Fenced
 from dbs_service.cluster.connection import TIMEOUT
 from dbs_service.cluster.log import Interpreter, Reader
@@ -21,6 +20,7 @@ from dbs_service.cluster.process import Process
 from dbs_service.cluster.provision import Provision
 from dbs_service.cluster.tasks import race, until
 from dbs_service.config import Config, resolve
+from dbs_service.console import compile_notice
 from dbs_service.logs import Warnings, log
 from dbs_service.stages import Answer, Intake, Shard
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
-from dbs_service.cli._common import say
+from dbs_service.console import say
 from dbs_service.demo.scoreboard import Scoreboard
 from dbs_service.endpoints import Address
 from dbs_service.topics import track_topic

@@ -14,12 +14,11 @@ from itertools import count
 from pathlib import Path
 
 import msgspec
-import uvloop
 
 from dbs_service.broker import EmbeddedBroker
-from dbs_service.cli._common import say
 from dbs_service.config import Config, resolve
 from dbs_service.config.load import load_config
+from dbs_service.console import say
 from dbs_service.demo import report
 from dbs_service.demo.scenario import CONFIG_FILE, Scenario
 from dbs_service.demo.scoreboard import Scoreboard
@@ -28,7 +27,8 @@ from dbs_service.endpoints import Address, Broker
 from dbs_service.errors import UserError
 from dbs_service.logs import log
 from dbs_service.mqtt import Link, connect
-from dbs_service.serve.launch import Options
+from dbs_service.running import run
+from dbs_service.serve.options import Options
 from dbs_service.serve.service import Service
 from dbs_service.serve.workers import Workers
 from dbs_service.topics import status_topic
@@ -44,7 +44,7 @@ def run_demo(scenario: Scenario, duration: float) -> None:
     for name in [n for n in os.environ if n.startswith(("DBSMOOTH_MQTT", "DBSMOOTH_HTTP"))]:
         del os.environ[name]
     say(f"Starting the demo of {scenario.summary}.")
-    uvloop.run(_run(scenario, duration))
+    run(_run(scenario, duration))
 
 
 async def _run(scenario: Scenario, duration: float) -> None:

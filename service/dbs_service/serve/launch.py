@@ -3,24 +3,13 @@
 import asyncio
 import sys
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 from dbs_service.config import Config
 from dbs_service.running import run_until_signalled
+from dbs_service.serve.options import Options
 from dbs_service.serve.workers import Workers
 
-
-class Options(NamedTuple):
-    """What the command line adds to the config."""
-
-    config_path: Path
-    mqtt: str | None
-    http: str | None
-    state: Path | None
-    lag: float | None
-    workers: int
-    accept_changes: bool
+__all__ = ["Options", "launch"]
 
 
 def launch(config: Config, options: Options) -> None:

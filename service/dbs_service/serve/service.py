@@ -18,7 +18,7 @@ from dbs_service.metrics import Metrics, ShardMetrics
 from dbs_service.mqtt import Link
 from dbs_service.running import first_error, within
 from dbs_service.serve.inbox import Waiting
-from dbs_service.serve.launch import Options
+from dbs_service.serve.options import Options
 from dbs_service.serve.pipeline import Pipeline
 from dbs_service.serve.session import Session
 from dbs_service.serve.workers import Workers

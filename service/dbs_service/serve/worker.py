@@ -12,7 +12,7 @@ from typing import Any
 
 import msgspec
 
-from dbs_service.cli._common import compile_notice
+from dbs_service.console import compile_notice
 from dbs_service.errors import UserError
 from dbs_service.logs import log, log_to_stderr
 from dbs_service.metrics import resident_bytes
