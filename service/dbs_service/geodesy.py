@@ -4,8 +4,15 @@ import math
 from functools import cache
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from dbs_service.columns import Floats
+
 if TYPE_CHECKING:
     from pyproj import Geod
+
+_MEAN_RADIUS = 6_371_009.0
+_MOST_ROUNDS = 30
 
 
 @cache
@@ -44,3 +51,46 @@ class Frame:
             self.longitude, self.latitude, math.degrees(math.atan2(x, y)), math.hypot(x, y)
         )
         return latitude, longitude
+
+    def places(self, points: Floats) -> Floats:
+        """`to_geodetic` for (N, 2) points."""
+        (x, y), ones = points.T, np.ones(len(points))
+        longitudes, latitudes, _ = self._ellipsoid.fwd(
+            self.longitude * ones,
+            self.latitude * ones,
+            np.degrees(np.arctan2(x, y)),
+            np.hypot(x, y),
+        )
+        return np.column_stack((latitudes, longitudes))
+
+    def points(self, places: Floats) -> Floats:
+        """`to_local` for (N, 2) latitudes and longitudes."""
+        return east_and_north(np.tile((self.latitude, self.longitude), (len(places), 1)), places)
+
+    @classmethod
+    def through(cls, x: float, y: float, latitude: float, longitude: float) -> "Frame":
+        """The frame in which a place has this x and y."""
+        back, point = cls(latitude, longitude), complex(x, y)
+        way = -point
+        for _ in range(_MOST_ROUNDS):
+            frame = cls(*back.to_geodetic(way.real, way.imag))
+            found = complex(*frame.to_local(latitude, longitude))
+            if abs(found - point) < 1e-7:
+                break
+            way *= point / found  # Meridians converge, so the way back is turned a little.
+        return frame
+
+
+def east_and_north(start: Floats, end: Floats) -> Floats:
+    """The geodesic from each start to its end in metres, for (N, 2) latitudes and longitudes."""
+    azimuths, _, distances = ellipsoid().inv(start[:, 1], start[:, 0], end[:, 1], end[:, 0])
+    angles = np.radians(azimuths)
+    return np.column_stack((distances * np.sin(angles), distances * np.cos(angles)))
+
+
+def on_sphere(places: Floats) -> Floats:
+    """(N, 3) metres from the Earth's centre, good to 0.5%, for (N, 2) latitudes and longitudes."""
+    latitudes, longitudes = np.radians(places).T
+    across = np.cos(latitudes)
+    axes = across * np.cos(longitudes), across * np.sin(longitudes), np.sin(latitudes)
+    return np.column_stack([_MEAN_RADIUS * axis for axis in axes])

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dbs_service.columns import Floats
 from dbs_service.errors import UserError
-from dbs_service.files.truth import Floats, Trajectory
-from dbs_service.geodesy import Frame
+from dbs_service.files.truth import Trajectory
+from dbs_service.geodesy import east_and_north
 
 ELLIPSE_95 = -2 * math.log(0.05)
 """The squared Mahalanobis distance that holds 95% of a Gaussian in two dimensions."""
@@ -81,8 +82,8 @@ def compare(
     rows &= np.isfinite((expected + estimated).sum(axis=1))
     t, estimated, expected = estimates.t[rows], estimated[rows], expected[rows]
     if geographic:
-        offsets = _east_and_north(expected, estimated)
-        expected = _east_and_north(np.repeat(expected[:1], len(t), axis=0), expected)
+        offsets = east_and_north(expected, estimated)
+        expected = east_and_north(np.repeat(expected[:1], len(t), axis=0), expected)
     else:
         offsets = estimated - expected
     heights, covariance = np.full(len(t), np.nan), np.full((len(t), 3), np.nan)
@@ -131,9 +132,3 @@ def _unwrapped(latlon: Floats) -> Floats:
     unwrapped, known = latlon.copy(), np.isfinite(latlon[:, 1])
     unwrapped[known, 1] = np.unwrap(latlon[known, 1], period=360)
     return unwrapped
-
-
-def _east_and_north(start: Floats, end: Floats) -> Floats:
-    """The geodesic from each start to its end, in metres."""
-    pairs = zip(start.tolist(), end.tolist(), strict=True)
-    return np.array([Frame(*origin).to_local(*point) for origin, point in pairs]).reshape(-1, 2)

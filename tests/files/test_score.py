@@ -79,7 +79,7 @@ def test_untidy_truth_is_sorted_and_its_bad_row_reported(save, caplog):
     content = "Survey\r\nTime;Track;X;Y\r\n2;a;1,5;0\r\n3;a;#N/A;0\r\n1;a;0,5;0\r\n"
     truth = read_truth(save(content.encode("utf-16")))["a"]
     assert (truth.t.tolist(), truth.xy.tolist()) == ([1, 2], [[0.5, 0], [1.5, 0]])
-    assert "line 4: it has no position" in caplog.text
+    assert "passed over 1 failed fix" in caplog.text
 
 
 def test_the_plot_takes_any_track_name(score):

@@ -7,9 +7,9 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from dbs_service.batch import job
 from dbs_service.config.load import load_config
 from dbs_service.engine.offline import smooth_readings
-from dbs_service.files import smoothing
 from dbs_service.files.atomic import atomic_write
 from dbs_service.files.readings import ReadingsWriter, read_readings
 from dbs_service.messages import Filtered, Reading, Smoothed
@@ -91,8 +91,8 @@ def test_shuffled_rows_and_several_workers_change_no_number(dbsmooth, monkeypatc
         stream.writelines(f"{START + 1},{track},Z,1\n" for track in "abc")
     summary = dbsmooth(*SMOOTH)
     alone = rows()
-    monkeypatch.setattr(smoothing, "_READINGS_A_SHARE", 100)
-    monkeypatch.setattr(smoothing, "usable_cores", lambda: 2)
+    monkeypatch.setattr(job, "_READINGS_A_SHARE", 100)
+    monkeypatch.setattr(job, "usable_cores", lambda: 2)
     assert dbsmooth(*SMOOTH).splitlines()[:2] == summary.splitlines()[:2]
     assert rows() == alone
     header, *lines = Path("readings.csv").read_text().splitlines(keepends=True)

@@ -1,19 +1,21 @@
 """`dbsmooth replay`."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dbs_service.cli._common import ConfigArgument, note, option, progress, say
+from dbs_service.cli._tables import ColumnOption, TimezoneOption, parse_columns
 from dbs_service.errors import UserError
 from dbs_service.text import counted, quoted
 
 
 def replay(
     config_path: ConfigArgument,
-    readings: Annotated[Path, typer.Argument(help="The CSV file of readings.")],
+    readings: Annotated[Path, typer.Argument(help="The file of readings or fixes.")],
     mqtt: Annotated[str | None, option("--mqtt", metavar="URL", help="The broker.")] = None,
     speed: Annotated[
         str,
@@ -23,24 +25,30 @@ def replay(
             help="Times real time. `max` or 0 is as fast as the service takes it.",
         ),
     ] = "1",
+    timezone: TimezoneOption = None,
+    column: ColumnOption = None,
 ) -> None:
     """Publish a file's readings, with their own stamps, to a running service."""
     import asyncio
 
+    from dbs_service.batch.inputs import read_recording, zone_for
     from dbs_service.config.load import load_config
     from dbs_service.endpoints import find_broker
-    from dbs_service.files.readings import read_readings
+    from dbs_service.files.formats import open_table
+    from dbs_service.files.table import tallied
     from dbs_service.player import play
-    from dbs_service.timestamps import time_zone
 
     factor = _parse_speed(speed)
     config = load_config(config_path)
     broker = find_broker(config, mqtt)
-    recording = read_readings(readings, time_zone(config.site.timezone))
+    zone, columns = zone_for(config, timezone), parse_columns(column)
+    recording = read_recording(partial(open_table, readings), config, zone, columns)
     with progress("Replaying", len(recording.readings)) as report:
         heard = asyncio.run(play(config, broker, recording, factor, report))
     tracks = counted(len(set(recording.tracks)), "track")
     say(f"Published {counted(len(recording.readings), 'reading')} of {tracks} to {broker}.")
+    if recording.passed_over:
+        say(f"  passed over: {tallied(recording.passed_over)}")
     if not heard:
         note(f"No service was online there; start one first with: dbsmooth serve {config_path}")
 

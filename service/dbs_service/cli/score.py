@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dbs_service.cli._common import note, option, say
+from dbs_service.cli._tables import ColumnOption, TimezoneOption, parse_columns
 from dbs_service.errors import UserError
 from dbs_service.files.atomic import refuse_to_overwrite
 from dbs_service.text import counted, listed, printable, quoted
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 
 
 def score(
-    tracks: Annotated[Path, typer.Argument(help="Estimates, as `smooth` writes them (CSV).")],
-    truth: Annotated[Path, typer.Argument(help="CSV of t, track, and x, y, z or lat, lon.")],
+    tracks: Annotated[Path, typer.Argument(help="Estimates, as `smooth` writes them.")],
+    truth: Annotated[Path, typer.Argument(help="A track file, or CSV of t, track, x, y and z.")],
     start: Annotated[
         str | None, option("--start", metavar="TIME", help="Score no estimate before this.")
     ] = None,
@@ -35,23 +36,23 @@ def score(
     truth_shift: Annotated[
         float, option("--truth-shift", metavar="SECONDS", help="Add this to the truth's times.")
     ] = 0.0,
-    timezone: Annotated[
-        str | None, option("--timezone", metavar="ZONE", help="The zone of times that name none.")
-    ] = None,
+    timezone: TimezoneOption = None,
     plot: Annotated[
         Path | None, option("--plot", help="Draw paths and errors to a PNG, SVG or PDF file.")
     ] = None,
     as_json: Annotated[bool, option("--json", help="Print the figures as JSON.")] = False,
+    column: ColumnOption = None,
 ) -> None:
     """Compare tracks with the truth: RMSE, percentiles and ellipse coverage."""
-    from dbs_service.files.plot import write_plot
+    from dbs_service.batch.score_plot import write_plot
     from dbs_service.files.truth import read_tracks, read_truth
     from dbs_service.scoring import compare, summarise
 
     zone, window = _zone_and_window(timezone, start, end)
     if not math.isfinite(truth_shift):
         raise UserError(f"--truth-shift is {truth_shift}; give seconds")
-    pairs = _pair(read_tracks(tracks, zone), read_truth(truth, zone), tracks, truth)
+    true = read_truth(truth, zone, columns=parse_columns(column))
+    pairs = _pair(read_tracks(tracks, zone), true, tracks, truth)
     compared = {
         name: compare(*pair, window=window, truth_shift=truth_shift) for name, pair in pairs.items()
     }

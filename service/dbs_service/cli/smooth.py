@@ -1,36 +1,29 @@
 """`dbsmooth smooth`: from a file of readings to a file of tracks."""
 
 import gc
+import math
 import signal
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Mapping
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dbs_service.cli._common import (
-    ConfigArgument,
-    LagOption,
-    compile_notice,
-    note,
-    option,
-    parse_lag,
-    progress,
-    say,
-)
+from dbs_service.cli._common import LagOption, option, parse_lag, progress
+from dbs_service.cli._tables import ColumnOption, TimezoneOption, parse_columns
+from dbs_service.console import compile_notice, note, say
 from dbs_service.errors import UserError
 from dbs_service.files.atomic import atomic_write, is_stream, refuse_to_overwrite
-from dbs_service.text import counted, listed, printable, quoted
+from dbs_service.text import counted, printable
 
 if TYPE_CHECKING:
+    from dbs_service.columns import ReadingColumns
     from dbs_service.config import Config
-    from dbs_service.files.smoothing import Tally, Tracks
     from dbs_service.files.tracks import TrackFormat
 
-_GEOJSON_SUFFIXES = (".geojson", ".json")
-_FAILURES_SHOWN = 3
+_MAP_FORMATS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpx": "GPX"}
 
 
 class Which(StrEnum):
@@ -41,79 +34,98 @@ class Which(StrEnum):
 
 
 def smooth(
-    config_path: ConfigArgument,
-    readings: Annotated[Path, typer.Argument(help="The CSV file of readings.")],
+    config_path: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CONFIG|TRACKFILE",
+            help="The site's TOML file. Or, alone, a file of fixes: GPX, NMEA, CSV, GeoJSON...",
+        ),
+    ],
+    readings: Annotated[
+        Path | None, typer.Argument(help="After a config, the file of readings.")
+    ] = None,
     output: Annotated[
-        Path, option("--output", "-o", help="CSV, or GeoJSON if the name ends in .geojson.")
+        Path, option("--output", "-o", help="CSV, unless the name ends in .gpx or .geojson.")
     ] = Path("tracks.csv"),
     lag: LagOption = None,
     estimate: Annotated[
         Which, option("--estimate", case_sensitive=False, help="`filtered` has no hindsight.")
     ] = Which.smoothed,
+    timezone: TimezoneOption = None,
+    column: ColumnOption = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option("--plot", help="Draw the readings and the paths to a PNG, SVG or PDF file."),
+    ] = None,
 ) -> None:
     """Turn a file of readings into tracks, with the numbers that `serve` would give."""
+    from dbs_service.batch.figures import check_plot
+    from dbs_service.batch.inputs import read_recording, site_for, zone_for
+    from dbs_service.batch.job import Job, usable_cores
+    from dbs_service.batch.summary import summary, troubles
+    from dbs_service.batch.tally import Tally
+    from dbs_service.batch.track_plot import write_track_plot
     from dbs_service.config.load import load_config
     from dbs_service.engine import Engine
-    from dbs_service.files.readings import read_readings
-    from dbs_service.files.smoothing import Job, Tally, usable_cores
-    from dbs_service.timestamps import time_zone
+    from dbs_service.files.formats import open_table
 
-    seconds = parse_lag(lag, allow_all=True)
-    config = load_config(config_path)
+    seconds, source = parse_lag(lag, allow_all=True), readings or config_path
+    if readings is None and source.suffix.lower() == ".toml":
+        raise UserError(f"{source} is a config; name the file of readings after it")
+    site = load_config(config_path) if readings else None
+    seconds = math.inf if seconds is None and site is None else seconds
     refuse_to_overwrite(output, (config_path, readings))
-    recording = read_readings(readings, time_zone(config.site.timezone))
-    tracks = recording.by_track()
+    if plot is not None:
+        check_plot(plot)
+        refuse_to_overwrite(plot, (config_path, readings))
+        if site and site.model:
+            raise UserError("--plot draws places, and a model's state has none; leave it out")
+    zone, columns = zone_for(site, timezone), parse_columns(column)
+    recording = read_recording(partial(open_table, source), site, zone, columns)
+    tracks = recording.columns_by_track()
+    config = site or site_for(tracks)
     form = _choose_format(output, config, tracks)
-    job, tally = Job(config, seconds, estimate is Which.filtered, form), Tally()
-    cores = usable_cores()
+    job = Job(config, seconds, estimate is Which.filtered, form)
+    tally = Tally(keep_paths=plot is not None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the draft is removed.
     with atomic_write(output) as stream, compile_notice():
         Engine(config, lag=seconds).warm_up()
-        gc.freeze()  # Spare every collection a walk through the readings and numba's tables.
+        gc.freeze()  # Spare every collection a walk through numba's tables.
         with progress("Smoothing", len(recording)) as report:
-            for number, piece in enumerate(job.pieces(tracks, tally, report, cores)):
+            for number, piece in enumerate(job.pieces(tracks, tally, report, usable_cores())):
                 stream.write((form.separator if number else form.start) + piece)
         if not tally.steps:
-            causes = "; ".join(_troubles(tally))
-            raise UserError(f"{readings} gives no track with {config_path}: {causes}")
+            with_site = f" with {config_path}" * (site is not None)
+            raise UserError(f"{source} gives no track{with_site}: {'; '.join(troubles(tally))}")
         stream.write(form.end)
     steps = counted(tally.steps.total(), f"{estimate} step")
-    source = counted(len(recording), "reading")
+    count = counted(len(recording), "reading")
     tell = note if is_stream(output) else say
-    tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {source}.")
-    if recording.skipped:
-        tell(f"  {counted(recording.skipped, 'row')} skipped")
-    for line in _troubles(tally):
+    tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {count}.")
+    for line in summary(recording, tally):
         tell(f"  {line}")
+    if plot is not None:
+        write_track_plot(plot, config, tracks, tally, printable(source.name))
+        tell(f"Drew {plot}.")
 
 
-def _choose_format(output: Path, config: "Config", tracks: "Tracks") -> "TrackFormat":
+def _choose_format(
+    output: Path, config: "Config", tracks: "Mapping[str, ReadingColumns]"
+) -> "TrackFormat":
+    from dbs_service.batch.job import is_geographic
+    from dbs_service.files.gpx_writer import gpx_format
     from dbs_service.files.tracks import GEOJSON, STATE_CSV, csv_format
 
-    wants_geojson = output.suffix.lower() in _GEOJSON_SUFFIXES
-    if config.model is not None:
-        if wants_geojson:
-            raise UserError(f"{output}: a model's state has no place on a map; write CSV")
-        return STATE_CSV
-    geographic = config.site.origin is not None or any(
-        reading.lat is not None for readings in tracks.values() for reading in readings
-    )
-    if wants_geojson and not geographic:
-        raise UserError(
-            f"{output}: GeoJSON needs latitude and longitude; set origin under [site], or write CSV"
+    wanted, geographic = _MAP_FORMATS.get(output.suffix.lower()), is_geographic(config, tracks)
+    if wanted is None:
+        return (
+            STATE_CSV if config.model else csv_format(config.site.dimensions, geographic=geographic)
         )
-    return GEOJSON if wants_geojson else csv_format(config.site.dimensions, geographic=geographic)
-
-
-def _troubles(tally: "Tally") -> Iterator[str]:
-    """A line for each reason that readings were refused, and for what went wrong in tracks."""
-    by_reason: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
-    for (outcome, advice, sensor), count in tally.refusals.most_common():
-        by_reason[outcome, advice][sensor] = count
-    for (reason, advice), sensors in by_reason.items():
-        names = f" from {listed(map(quoted, sensors), 5)}" if any(sensors) else ""
-        yield f"{counted(sensors.total(), 'reading')} refused as {reason}{names}: {advice}"
-    if tally.divergences:
-        yield f"{counted(tally.divergences, 'divergence')}; the status column shows where"
-    for cause, count in tally.failures.most_common(_FAILURES_SHOWN):
-        yield f"{counted(count, 'restart')} of a track after {printable(cause, 300)}"
+    if config.model is not None:
+        raise UserError(f"{output}: a model's state has no place on a map; write CSV")
+    if not geographic:
+        raise UserError(
+            f"{output}: {wanted} needs latitude and longitude; set origin under [site], or "
+            "write CSV"
+        )
+    return gpx_format(tracks, *(config.site.origin or ())[2:]) if wanted == "GPX" else GEOJSON

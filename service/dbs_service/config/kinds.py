@@ -1,9 +1,5 @@
 """The kinds of sensor that a config can name."""
 
-from typing import get_args
+from dbs_service.kinds import FIX_KINDS, KINDS
 
-from dbs_core.tracking.site import Kind
-
-KINDS: tuple[str, ...] = (*get_args(Kind), "gnss")
-FIX_KINDS = ("position", "gnss")
-"""The kinds that report where the tag is, and so need no position of their own."""
+__all__ = ["FIX_KINDS", "KINDS"]

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from dbs_service.columns import ReadingColumns
 from dbs_service.config import Config
 from dbs_service.engine.engine import Engine
 from dbs_service.engine.observer import Observer
@@ -27,10 +28,18 @@ def smooth_readings(
     """The outputs of one track after another, from readings in the order of their file."""
     engine = Engine(config, lag=lag, observer=observer)
     for track, readings in readings_by_track.items():
-        ordered = in_time_order(readings, config)
-        for at in range(0, len(ordered), _CHUNK):
-            yield from engine.add(track, ordered[at : at + _CHUNK], 0.0)
-        yield from engine.finish()
+        for _, outputs in run_track(engine, config, track, readings):
+            yield from outputs
+
+
+def run_track(
+    engine: Engine, config: Config, track: str, readings: Sequence[Reading]
+) -> Iterator[tuple[int, list[Output]]]:
+    """A whole track's outputs, some at a time, each after the count of readings fed so far."""
+    ordered = in_time_order(readings, config)
+    for at in range(0, len(ordered), _CHUNK):
+        yield at, engine.add(track, ordered[at : at + _CHUNK], 0.0)
+    yield len(ordered), engine.finish()
 
 
 def in_time_order(readings: Sequence[Reading], config: Config) -> Sequence[Reading]:
@@ -39,15 +48,21 @@ def in_time_order(readings: Sequence[Reading], config: Config) -> Sequence[Readi
     Sorting would gather such stamps at either end, where they would pass for a track. Among their
     neighbours the engine sees them for what they are.
     """
-    times = np.array([reading.t for reading in readings], dtype=np.float64)
+    if isinstance(readings, ReadingColumns):
+        times = readings.arrays["t"]
+    else:
+        times = np.array([reading.t for reading in readings], dtype=np.float64)
     if np.all(times[1:] >= times[:-1]) and not np.isnan(times[:1]).any():
         return readings
-    # A recording has no time of arrival to stand in for a missing stamp.
-    readings = [msgspec.structs.replace(r, t=math.nan) if r.t is None else r for r in readings]
     with np.errstate(all="ignore"):
         slips = _slips(times, config.tracks.clock_jump)
     place = np.maximum.accumulate(np.where(slips, 0, np.arange(len(times))))
-    return [readings[at] for at in np.argsort(times[place], kind="stable").tolist()]
+    order = np.argsort(times[place], kind="stable")
+    if isinstance(readings, ReadingColumns) and not np.isnan(times).any():
+        return readings.take(order)
+    # A recording has no time of arrival to stand in for a missing stamp.
+    readings = [msgspec.structs.replace(r, t=math.nan) if r.t is None else r for r in readings]
+    return [readings[at] for at in order.tolist()]
 
 
 def _slips(times: NDArray[np.float64], jump: float) -> NDArray[np.bool_]:

@@ -4,9 +4,12 @@ import codecs
 import logging
 import os
 import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 from dbs_service.errors import UserError
+from dbs_service.files.foreign import refuse_binary
 from dbs_service.text import quoted
 
 ENCODING_VARIABLE = "DBSMOOTH_ENCODING"
@@ -27,38 +30,23 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive; save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"PAR1": "a Parquet file; export it as CSV",
-    b"{\\rtf": "rich text; save it as plain text",
-}
 _WESTERN_SIGNS = re.compile("[\xa0°µ±²³€£§·«»\u00d7\u2013\u2014\u2018\u2019“”„…]{1,2}|à")
 _WESTERN_LETTERS = re.compile("[À-ÖØ-öø-ÿŠšŽžŒœºª]{1,3}")
 
 
 def read_text(path: Path) -> str:
     """The text of a file, with no byte-order mark. Its line ends are left as they are."""
-    data = _read_bytes(path)
-    for start, what in _NOT_TEXT.items():
-        if data.startswith(start):
-            raise UserError(f"{path} is {what}")
-    encoding = _marked_encoding(data) or "utf-8"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise UserError(
-                f"{path} is {encoding.upper()}, but broken at byte {error.start}; save it again"
-            ) from None
-        text = _decode_code_page(path, data.removeprefix(codecs.BOM_UTF8))
-    return text.lstrip("\ufeff")
+    data = b"".join(read_blocks(path, -1))
+    refuse_binary(path, data)
+    return "".join(decode_blocks(path, [data]))
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_blocks(path: Path, size: int) -> Iterator[bytes]:
+    """The bytes of a file, `size` at a time."""
     try:
-        return path.read_bytes()
+        with path.open("rb") as stream:
+            while block := stream.read(size):
+                yield block
     except FileNotFoundError:
         raise UserError(f"{path} does not exist; check the name and the folder") from None
     except IsADirectoryError:
@@ -67,7 +55,30 @@ def _read_bytes(path: Path) -> bytes:
         raise UserError(f"{path} cannot be read: {error.strerror}") from None
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def decode_blocks(path: Path, data: Iterable[bytes], declared: str | None = None) -> Iterator[str]:
+    """The text of some bytes. `declared` is the code page to use if they are not Unicode."""
+    blocks = filter(None, data)
+    head = next(blocks, b"")
+    encoding = marked_encoding(head) or "utf-8"
+    decoder, done = codecs.getincrementaldecoder(encoding)(), 0
+    for block in chain([head], blocks, [b""]):
+        held = decoder.getstate()[0]
+        try:
+            text = decoder.decode(block, final=not block)
+        except UnicodeDecodeError as error:
+            if encoding != "utf-8":
+                at = done - len(held) + error.start
+                raise UserError(
+                    f"{path} is {encoding.upper()}, but broken at byte {at}; save it again"
+                ) from None
+            rest = chain([(held + block).removeprefix(codecs.BOM_UTF8)], blocks)
+            yield from _decode_code_page(path, rest, os.environ.get(ENCODING_VARIABLE) or declared)
+            return
+        yield text if done else text.lstrip("\ufeff")
+        done += len(block)
+
+
+def marked_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark shows, or the zero bytes of UTF-16 without one."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -79,26 +90,31 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode_code_page(path: Path, data: bytes) -> str:
+def _decode_code_page(path: Path, blocks: Iterable[bytes], named: str | None) -> Iterator[str]:
     """Use the named code page, or Windows-1252 if that gives Western words. Never guess another."""
-    if named := os.environ.get(ENCODING_VARIABLE):
+    if named:
         try:
-            return data.decode(named)
+            b" ".decode(named, "ignore")  # This refuses the codecs that give no text.
+            yield from codecs.iterdecode(blocks, named)
         except (LookupError, UnicodeError):
             raise UserError(
-                f"{path} cannot be read as {quoted(named)}; correct {ENCODING_VARIABLE}"
+                f"{path} cannot be read as {quoted(named)}; name its encoding in "
+                f"{ENCODING_VARIABLE}"
             ) from None
-    text = data.decode("utf-8", "surrogateescape")
-    if not all(map(_looks_western, UNDECODED.finditer(text))):
-        return text
-    first = next(UNDECODED.finditer(text))
-    _log.warning(
-        "%s is not UTF-8 and was read as Windows-1252, giving %s; if that is wrong, set %s",
-        path,
-        quoted(UNDECODED.sub(_as_western, text[max(first.start() - 8, 0) : first.end() + 8])),
-        ENCODING_VARIABLE,
-    )
-    return UNDECODED.sub(_as_western, text)
+        return
+    announced = False
+    for text in codecs.iterdecode(blocks, "utf-8", "surrogateescape"):
+        first = UNDECODED.search(text)
+        if first is None or not all(map(_looks_western, UNDECODED.finditer(text))):
+            yield text
+            continue
+        if not announced:
+            announced, around = True, text[max(first.start() - 8, 0) : first.end() + 8]
+            _log.warning(
+                "%s is not UTF-8 and was read as Windows-1252, giving %s; if that is wrong, set %s",
+                *(path, quoted(UNDECODED.sub(_as_western, around)), ENCODING_VARIABLE),
+            )
+        yield UNDECODED.sub(_as_western, text)
 
 
 def _as_western(run: re.Match[str]) -> str:

@@ -3,12 +3,15 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import msgspec
+import numpy as np
 
+from dbs_service.columns import Floats, as_values
 from dbs_service.errors import UserError
+from dbs_service.files.column import Cells
 from dbs_service.files.table import TEXT_COLUMNS, Table
 from dbs_service.files.units import unit_sizes
 from dbs_service.text import PADDING, listed, quoted
@@ -17,30 +20,48 @@ _PLAIN = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019])\d{3}(?:\1\d{3})*(?:([.,])\d*)?", re.ASCII)
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", re.ASCII)
 _OTHER_MARK = {".": ",", ",": "."}
-_MISSING = frozenset(("", "nan", "na", "n/a", "#n/a", "null", "none", "-"))
+MISSING = frozenset(("", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-"))
+_USUALLY_MISSING = frozenset(("", "NaN", "nan", "NA", "NULL", "None"))
 _LONGEST = 400
 
 _decode_floats = msgspec.json.Decoder(list[float | None]).decode
 
 
 def read_numbers(table: Table, column: str, *, required: bool = False) -> list[float | None]:
-    """Finite numbers in our units; None for a missing one, or a bad one, which rejects its row."""
+    """`number_array`, as a list with None for NaN."""
+    numbers = number_array(table, column)
+    for row in np.flatnonzero(np.isnan(numbers)).tolist() if required and column in table else ():
+        table.reject(row, not_a_number(table, column, row))
+    return as_values(numbers)
+
+
+def number_array(table: Table, column: str, faults: dict[int, str] | None = None) -> Floats:
+    """Finite numbers in our units, and NaN for a missing or a bad one.
+
+    A bad one rejects its row, or is only noted in `faults` if that is given.
+    """
+    numbers = np.full(len(table), np.nan)
     if column not in table:
-        return [None] * len(table)
-    numbers = plain_numbers(table, column)
-    if numbers is None:
-        numbers = _untidy_numbers(table, column)
-    if required and None in numbers:
-        for row in (row for row, number in enumerate(numbers) if number is None):
-            table.reject(row, not_a_number(table, column, row))
+        return numbers
     sizes, unit = unit_sizes(column), table.units[column]
+    spelling = Spelling(table, column)
+    faults = table.faults if faults is None else faults
+    for start, cells in table.cells[column].blocks():
+        if (plain := spelling.plain_block(cells)) is not None:
+            numbers[start : start + len(cells)] = plain
+            continue
+        for row, cell in enumerate(cells, start):
+            text = spelling.plain(row)
+            if text is not None and math.isfinite(number := float(text)):
+                numbers[row] = number
+            elif cell.strip(PADDING).casefold() not in MISSING:
+                faults.setdefault(row, not_a_number(table, column, row))
     if unit not in sizes:
         raise UserError(
             f"{table.path}: {column} is in {quoted(unit)}; convert it to one of "
             f"{listed(filter(None, sizes), 20)}"
         )
-    if (size := sizes[unit]) != 1:
-        return [None if number is None else number * size for number in numbers]
+    numbers *= sizes[unit]
     return numbers
 
 
@@ -51,41 +72,12 @@ def not_a_number(table: Table, column: str, row: int) -> str:
 
 
 def plain_numbers(table: Table, column: str) -> list[float | None] | None:
-    """The fast way: the whole column as one JSON array. None if it needs a closer look."""
-    cells = table.cells[column]
-    if not any(cells):
-        return [None] * len(cells)
-    joined = ",".join([cell or "null" for cell in cells] if "" in cells else cells)
-    try:
-        numbers = _decode_floats(f"[{joined}]")
-    except (msgspec.DecodeError, UnicodeError):
-        return None
-    if len(numbers) != len(cells):
-        return None
-    may_be_thousands = "." in joined and all(
-        _EITHER.fullmatch(cell.strip()) for cell in cells if "." in cell
-    )
-    return None if may_be_thousands and _has_commas(table) else numbers
+    """A whole column by the fast way, or None if it needs a closer look."""
+    return Spelling(table, column).plain_block(list(table.cells[column]))
 
 
-def _has_commas(table: Table) -> bool:
-    return any("," in "".join(cells) for cells in _numeric_columns(table))
-
-
-def _numeric_columns(table: Table) -> Iterable[list[str]]:
+def _numeric_columns(table: Table) -> Iterable[Cells]:
     return (cells for column, cells in table.cells.items() if column not in TEXT_COLUMNS)
-
-
-def _untidy_numbers(table: Table, column: str) -> list[float | None]:
-    spelling = Spelling(table, column)
-    numbers: list[float | None] = [None] * len(table)
-    for row, cell in enumerate(table.cells[column]):
-        plain = spelling.plain(row)
-        if plain is not None and math.isfinite(number := float(plain)):
-            numbers[row] = number
-        elif cell.strip(PADDING).casefold() not in _MISSING:
-            table.reject(row, not_a_number(table, column, row))
-    return numbers
 
 
 class Spelling:
@@ -97,6 +89,29 @@ class Spelling:
 
     def __init__(self, table: Table, column: str) -> None:
         self._table, self._column = table, column
+
+    def plain_block(self, cells: Sequence[str]) -> list[float | None] | None:
+        """The fast way: a block of cells as one JSON array. None if it needs a closer look."""
+        if not any(cells):
+            return [None] * len(cells)
+        joined = ",".join(cells)
+        if "" in cells or "N" in joined or "nan" in joined:
+            joined = ",".join(["null" if cell in _USUALLY_MISSING else cell for cell in cells])
+        try:
+            numbers = _decode_floats(f"[{joined}]")
+        except (msgspec.DecodeError, UnicodeError):
+            return None
+        if len(numbers) != len(cells):
+            return None
+        may_be_thousands = "." in joined and all(
+            _EITHER.fullmatch(cell.strip()) for cell in cells if "." in cell
+        )
+        return None if may_be_thousands and self._has_commas else numbers
+
+    @cached_property
+    def _has_commas(self) -> bool:
+        blocks = (block for cells in _numeric_columns(self._table) for _, block in cells.blocks())
+        return any("," in "".join(block) for block in blocks)
 
     def plain(self, row: int) -> str | None:
         """A cell as `float` reads it, or None if it is no number."""

@@ -1,129 +1,243 @@
-"""Files of readings."""
+"""Files of readings, in any format that has them."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from functools import cached_property
 from operator import attrgetter
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
+from dbs_service.columns import ReadingColumns, rows_by_name
 from dbs_service.errors import UserError
+from dbs_service.files.aids import optional_numbers, read_aids
 from dbs_service.files.cells import text_cell, value_cell
+from dbs_service.files.column import Cells
+from dbs_service.files.dialects import PLAIN, QUALIFIERS
+from dbs_service.files.fixes import Arrays, read_places, sift_fixes
+from dbs_service.files.formats import open_table
 from dbs_service.files.header import COMMON_ALIASES, Layout
-from dbs_service.files.numbers import not_a_number, read_numbers
-from dbs_service.files.table import Table, read_table, track_names
-from dbs_service.files.times import read_times
+from dbs_service.files.numbers import not_a_number, number_array, read_numbers
+from dbs_service.files.plausibility import check_metres, check_movers, check_track_column
+from dbs_service.files.table import Table
+from dbs_service.files.titles import AIDS, Vocabulary, lookalike
 from dbs_service.messages import Reading
-from dbs_service.text import PADDING, quoted
+from dbs_service.text import PADDING, printable, quoted
 
 Value = float | list[float | None] | None
 
 COLUMNS = ("t", "track", *Reading.__struct_fields__[1:])
-_OPTIONAL = COLUMNS[4:]
 _SHAPES = (("value",), ("x", "y"), ("lat", "lon"))
-_LAYOUT = Layout(
-    "readings",
-    COLUMNS,
-    tuple(("t", *shape) for shape in _SHAPES),
+_READINGS = Layout("readings", COLUMNS, tuple(("t", *s) for s in _SHAPES), COMMON_ALIASES)
+_FIXES = Layout(
+    "track",
+    tuple(name for name in COLUMNS if name not in ("value", "reference")),
+    (("t", "lat", "lon"), ("t", "x", "y")),
     COMMON_ALIASES,
 )
 _decode_vector = msgspec.json.Decoder(list[float | None]).decode
 
 
 class Recording:
-    """The readings of a file, and the number of its rows that were skipped."""
+    """The readings of a file, and the number of its rows that were skipped.
 
-    def __init__(self, tracks: list[str], readings: list[Reading], skipped: int = 0) -> None:
+    `passed_over` counts by kind those of them that were meant to hold nothing. `recognised` tells
+    in words what the file was taken for.
+    """
+
+    def __init__(self, tracks: list[str], readings: Sequence[Reading], skipped: int = 0) -> None:
         self._tracks, self._readings, self.skipped = tracks, readings, skipped
+        self.passed_over: Counter[str] = Counter()
+        self.recognised = ""
 
     def __len__(self) -> int:
         return len(self._readings)
 
+    @property
+    def fields(self) -> set[str]:
+        """The fields that any reading has."""
+        return set(ReadingColumns.of(self._readings).arrays)
+
     def by_track(self) -> dict[str, list[Reading]]:
         """Tracks by name, each in the file's order, which tells the engine a clock's slips."""
-        groups: dict[str, list[Reading]] = {track: [] for track in sorted(set(self._tracks))}
-        for track, reading in zip(self._tracks, self._readings, strict=True):
-            groups[track].append(reading)
-        return groups
+        return {track: list(columns) for track, columns in self.columns_by_track().items()}
+
+    def columns_by_track(self) -> dict[str, ReadingColumns]:
+        """`by_track`, as arrays."""
+        columns, groups = ReadingColumns.of(self._readings), rows_by_name(self._tracks)
+        if len(groups) == 1:
+            return dict.fromkeys(groups, columns)
+        return {track: columns.take(rows) for track, rows in groups.items()}
 
     @cached_property
     def readings(self) -> list[Reading]:
         """All readings in time order. Those that share a time keep the file's order."""
-        return [self._readings[row] for row in self._time_order]
+        return list(ReadingColumns.of(self._readings).take(self._time_order))
 
     @cached_property
     def tracks(self) -> list[str]:
         """The track of each of `readings`."""
-        return [self._tracks[row] for row in self._time_order]
+        return [self._tracks[row] for row in self._time_order.tolist()]
 
     @cached_property
-    def _time_order(self) -> list[int]:
-        times = list(map(attrgetter("t"), self._readings))
-        return sorted(range(len(times)), key=times.__getitem__)
+    def _time_order(self) -> NDArray[np.intp]:
+        return np.argsort(ReadingColumns.of(self._readings).arrays["t"], kind="stable")
 
 
-def read_readings(path: Path, zone: tzinfo | None = None) -> Recording:
-    """Read a file. A bad row is skipped, counted and logged."""
-    table = read_table(path, _LAYOUT)
-    tracks = track_names(table)
-    times = read_times(table, tracks, zone)
-    values = _values(table)
-    last = max((i for i, name in enumerate(_OPTIONAL, 1) if name in table), default=0)
-    numbers = [_optional(table, name) for name in _OPTIONAL[:last]]
-    readings = list(map(Reading, times, table.texts("sensor"), values, *numbers))
-    if any(value is None for value in values):
-        _reject_empty(table, readings)
-    rows, skipped = table.good_rows()
+def readings_layout(columns: Mapping[str, str] | None = None, *, no_site: bool = False) -> Layout:
+    """What to look for in a table, given the titles that the user chose. No site, no sensors."""
+    return replace(_FIXES if no_site else _READINGS, chosen=columns or {})
+
+
+def read_readings(
+    path: Path, zone: tzinfo | None = None, *, columns: Mapping[str, str] | None = None
+) -> Recording:
+    """Read a file. A bad row is skipped, counted and logged. `columns` maps fields to titles."""
+    layout = readings_layout(columns)
+    return recording_of(open_table(path, layout), layout, zone)
+
+
+def recording_of(
+    table: Table, layout: Layout, zone: tzinfo | None, *, outdoors: bool = False
+) -> Recording:
+    """The readings of a table. `outdoors` says that satellite fixes are expected."""
+    no_site = "value" not in layout.columns
+    tracks, arrays = read_places(table, zone, assume_utc=no_site)
+    arrays |= _measurements(table)
+    if "value" in arrays:
+        _reject_empty(table, arrays)
+    else:
+        sift_fixes(table, tracks, arrays)
+    arrays |= _details(table, arrays)
+    rows, skipped = table.usable_rows()
     if len(rows) < len(table):
-        tracks, readings = [tracks[row] for row in rows], [readings[row] for row in rows]
-    return Recording(tracks, readings, skipped)
+        tracks = [tracks[row] for row in rows.tolist()]
+        arrays = {name: array[rows] for name, array in arrays.items()}
+    readings = ReadingColumns(arrays)
+    has_fixes = not np.isnan(readings.places()).all()
+    if has_fixes:
+        check_metres(table, tracks, readings, outdoors or no_site)
+    if "track" not in layout.chosen and "track" not in table and not table.header.dialect.single:
+        check_movers(table, rows, readings)
+    elif "track" not in layout.chosen and "track" in table and has_fixes:
+        check_track_column(table, tracks)
+    arrays |= read_aids(table, rows, tracks, readings) if has_fixes else {}
+    _warn_of_unused(table, layout, arrays)
+    used = {n: a for n, a in arrays.items() if a.dtype == object or not np.isnan(a).all()}
+    recording = Recording(tracks, ReadingColumns(used), skipped + table.passed_over.total())
+    recording.passed_over, recording.recognised = table.passed_over, _recognised(table, used)
+    return recording
 
 
-def _optional(table: Table, name: str) -> Sequence[float | str | None]:
-    if name == "reference":
-        return [text or None for text in table.texts(name)]
-    return read_numbers(table, name)
-
-
-def _values(table: Table) -> Sequence[Value]:
+def _measurements(table: Table) -> Arrays:
     """Numbers, or the vectors of a user's model: JSON arrays, or columns value_0, value_1..."""
     numbered = sorted(int(name[6:]) for name in table.cells if name.startswith("value "))
     if numbered and "value" not in table:
         if numbered[0] > 1 or numbered[-1] - numbered[0] >= len(numbered):
             raise UserError(f"{table.path}: number the value columns from 0 or 1, with no gap")
         columns = [read_numbers(table, f"value {number}") for number in numbered]
-        return [list(row) for row in zip(*columns, strict=True)]
-    cells = table.cells.get("value", [])
-    arrays = {row: cell for row, cell in enumerate(cells) if "[" in cell}
-    if not arrays:
-        return read_numbers(table, "value")
-    table.cells["value"] = ["" if "[" in cell else cell for cell in cells]
+        return {"value": _objects(map(list, zip(*columns, strict=True)))}
+    cells = table.cells.get("value", Cells())
+    if not any(cells) and any(name in table for name in ("x", "lat")):
+        return {}
+    if not any("[" in "".join(block) for _, block in cells.blocks()):
+        return {"value": number_array(table, "value")}
+    table.cells["value"] = Cells(["" if "[" in cell else cell for cell in cells])
     values: list[Value] = list(read_numbers(table, "value"))
-    for row, cell in arrays.items():
+    for row, cell in enumerate(cells):
         try:
-            values[row] = _decode_vector(cell.strip(PADDING).replace("NaN", "null"))
+            if "[" in cell:
+                values[row] = _decode_vector(cell.strip(PADDING).replace("NaN", "null"))
         except (msgspec.DecodeError, UnicodeError):
             table.reject(row, f"value is {quoted(cell)}, not an array such as [1.5, null, 2]")
-    return values
+    return {"value": _objects(values)}
 
 
-def _reject_empty(table: Table, readings: list[Reading]) -> None:
+def _details(table: Table, arrays: Arrays) -> Arrays:
+    """What a reading may have beside its time and its value or place."""
+    details: Arrays = {}
+    for name in ("noise", "z", "alt", "accuracy"):
+        if name in table:
+            is_ours = table.header.dialect is PLAIN and table.header.title(name) != "ele"
+            details[name] = number_array(table, name) if is_ours else optional_numbers(table, name)
+    if "sensor" in table:
+        details["sensor"] = _objects(table.texts("sensor"))
+    if "value" in arrays and any(table.cells.get("reference", ())):
+        details["reference"] = _objects(text or None for text in table.texts("reference"))
+    if "elevation" in table:
+        # Beside a latitude it is an altitude, and beside a value an angle in the same unit.
+        is_fix = ~np.isnan(arrays.get("lat", np.full(len(table), np.nan)))
+        if "value" in arrays and not is_fix.any():
+            table.units["elevation"] = table.units["elevation"] or table.units.get("value", "")
+        numbers = optional_numbers(table, "elevation")
+        if "value" in arrays:
+            details["elevation"] = np.where(is_fix, np.nan, numbers)
+        if is_fix.any():
+            given = details.get("alt", np.nan)
+            details["alt"] = np.where(is_fix & np.isnan(given), numbers, given)
+    return details
+
+
+def _objects(values: Iterable[object]) -> NDArray[Any]:
+    return np.fromiter(values, object)
+
+
+def _reject_empty(table: Table, arrays: Arrays) -> None:
     """Reject the rows with neither a value nor a whole fix."""
+    lacks = {
+        name: np.equal(array, np.array(None)) if array.dtype == object else np.isnan(array)
+        for name, array in arrays.items()
+    }
+    empty = lacks["value"].copy()
+    for first, second in _SHAPES[1:]:
+        empty &= lacks.get(first, True) | lacks.get(second, True)
     columns = [name for shape in _SHAPES for name in shape if name in table]
-    for row, reading in enumerate(readings):
-        if (
-            reading.value is None
-            and (reading.x is None or reading.y is None)
-            and (reading.lat is None or reading.lon is None)
-        ):
-            lacking = [name for name in columns if getattr(reading, name) is None]
-            filled = [name for name in lacking if table.cells[name][row].strip(PADDING)]
-            if filled or len(lacking) == 1:
-                table.reject(row, not_a_number(table, (filled or lacking)[0], row))
-            else:
-                table.reject(row, "it has no value, no x and y, and no lat and lon")
+    for row in np.flatnonzero(empty).tolist():
+        lacking = [name for name in columns if lacks[name][row]]
+        filled = [name for name in lacking if table.cells[name][row].strip(PADDING)]
+        if filled or len(lacking) == 1:
+            table.reject(row, not_a_number(table, (filled or lacking)[0], row))
+        else:
+            table.reject(row, "it has no value, no x and y, and no lat and lon")
+
+
+def _warn_of_unused(table: Table, layout: Layout, arrays: Arrays) -> None:
+    header = table.header
+    for name in (*AIDS, "reference", "elevation"):
+        is_used = name in arrays or (name == "elevation" and "alt" in arrays)
+        if name in table and not is_used and any(table.cells[name]):
+            needs = "a fix" if name in AIDS else "a value"
+            table.warn(f"column {quoted(header.title(name))} is not used, as it belongs to {needs}")
+    if header.dialect is PLAIN:
+        free = [n for n in layout.columns if n not in table and n not in layout.chosen]
+        vocabulary = Vocabulary(layout)
+        for title in header.unused:
+            claim = vocabulary.claim(title)
+            meant = lookalike(title, free)
+            if claim and claim.column in ("track", "sensor", "value") and claim.column in table:
+                meant = None if claim.column in layout.chosen else claim.column
+            if meant:
+                table.warn(
+                    f"column {quoted(title)} is not used; if it is the {meant}, add "
+                    f"--column {meant}=TITLE"
+                )
+
+
+def _recognised(table: Table, used: Arrays) -> str:
+    """The format, and the columns that were used, each with its title if that is another."""
+    names = [n for n in COLUMNS if n in used or (n == "track" and n in table)]
+    titles = {n: table.header.title(n) for n in names if n in table and n not in QUALIFIERS}
+    parts = (
+        name if titles.get(name, name).casefold() == name else f"{name} ({printable(titles[name])})"
+        for name in names
+    )
+    has_titles = table.header.line > 0 or table.row_noun != "line"
+    return f"{table.format}: {', '.join(parts if has_titles else names)}"
 
 
 class ReadingsWriter:

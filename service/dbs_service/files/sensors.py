@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from dbs_service.config.kinds import FIX_KINDS, KINDS
 from dbs_service.errors import UserError
 from dbs_service.files.header import COMMON_ALIASES, Layout
 from dbs_service.files.numbers import not_a_number, read_numbers
 from dbs_service.files.table import Table, read_table
 from dbs_service.files.truth import Floats, read_coordinates
 from dbs_service.geodesy import Frame
+from dbs_service.kinds import FIX_KINDS, KINDS
 from dbs_service.text import folded, quoted, suggestion
 
 _LAYOUT = Layout(

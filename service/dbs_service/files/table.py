@@ -1,35 +1,55 @@
-"""A CSV file as columns of cells, with an account of the rows that cannot be used."""
+"""A file as columns of cells, with an account of the rows that cannot be used."""
 
-import csv
-import io
 import logging
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
+from dbs_service.columns import Mask, Rows
 from dbs_service.errors import UserError
-from dbs_service.files.encoding import UNDECODED, UNKNOWN_CODE_PAGE, read_text
-from dbs_service.files.header import Header, Layout, find_header
+from dbs_service.files.column import Cells
+from dbs_service.files.dialects import QUALIFIERS, Dialect
+from dbs_service.files.encoding import UNDECODED, UNKNOWN_CODE_PAGE
+from dbs_service.files.foreign import refuse_binary
+from dbs_service.files.header import Header, Layout, find_header, header_of
+from dbs_service.files.source import Source
+from dbs_service.files.splitting import Splitter
+from dbs_service.files.titles import AIDS, Vocabulary
 from dbs_service.files.units import KNOWN_UNITS
 from dbs_service.text import PADDING, counted, folded, from_cell, listed, quoted
 
 _log = logging.getLogger(__name__)
 
 _FAULTS_SHOWN = 5
-TEXT_COLUMNS = ("track", "sensor", "kind", "reference", "status")
+MOST_OTHERS = 200
+TEXT_COLUMNS = ("track", "sensor", "kind", "reference", "status", *QUALIFIERS)
 
 
 @dataclass
 class Table:
-    """The known columns of a file, by their own names. `lines` holds each row's line number."""
+    """The known columns of a file, by their own names. `lines` holds each row's line number.
+
+    A row with a fault is one that cannot be read. A row that is passed over is one that its
+    writer meant to hold nothing, such as a failed fix. `others` has the columns that are not used,
+    if any of them may be what tells the tracks apart.
+    """
 
     path: Path
     header: Header
-    cells: dict[str, list[str]]
+    cells: dict[str, Cells]
     lines: Sequence[int]
     units: dict[str, str]
     faults: dict[int, str] = field(default_factory=dict)
+    others: dict[str, Cells] = field(default_factory=dict)
+    passed_over: Counter[str] = field(default_factory=Counter)
+    format: str = "CSV"
+    row_noun: str = "line"
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -39,11 +59,37 @@ class Table:
 
     def where(self, row: int) -> str:
         """The place of a row, for a message."""
-        return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, {self.row_noun} {self.lines[row]}"
+
+    def warn(self, message: str) -> None:
+        """Tell the user of something that was assumed or left out."""
+        _log.warning("%s: %s", self.path, message)
 
     def reject(self, row: int, cause: str) -> None:
         """Set a row aside. Its first fault is the one reported."""
         self.faults.setdefault(row, cause)
+
+    def pass_over(self, rows: Mask, what: str) -> None:
+        """Set rows aside and count them as `what`, whatever faults they have."""
+        rows = rows & ~self._passed
+        for row in np.flatnonzero(rows).tolist() if self.faults else ():
+            if row in self.faults and self._is_blank(row):
+                rows[row] = False
+            else:
+                self.faults.pop(row, None)
+        self._passed |= rows
+        self.passed_over += Counter({what: int(rows.sum())})
+
+    @cached_property
+    def _passed(self) -> Mask:
+        return np.zeros(len(self), np.bool_)
+
+    @property
+    def sound(self) -> Mask:
+        """Marks the rows that have not been set aside so far."""
+        sound = ~self._passed
+        sound[list(self.faults)] = False
+        return sound
 
     def texts(self, column: str, *, required: bool = False) -> list[str]:
         """A column of names, trimmed and with accents in one form. An absent one is all empty."""
@@ -58,134 +104,146 @@ class Table:
                 self.reject(row, f"the {column} is empty")
         return names
 
+    def says(self, column: str, words: Iterable[str]) -> Mask:
+        """Marks the rows whose cell is one of these words, in any letter case."""
+        marks, words = np.zeros(len(self), np.bool_), frozenset(words)
+        for start, cells in self.cells.get(column, Cells()).blocks():
+            if found := {cell for cell in set(cells) if cell.strip(PADDING).casefold() in words}:
+                marks[start : start + len(cells)] = [cell in found for cell in cells]
+        return marks
+
     def good_rows(self, *, strict: bool = False) -> tuple[Sequence[int], int]:
-        """The rows to use, and how many were skipped, which is also said in a warning.
+        """`usable_rows`, as a list."""
+        rows, skipped = self.usable_rows(strict=strict)
+        return rows.tolist(), skipped
+
+    def usable_rows(self, *, strict: bool = False) -> tuple[Rows, int]:
+        """The rows to use, and how many had a fault, which is also said in a warning.
 
         With `strict`, or when most rows are bad, the file is refused instead.
         """
-        rows: Sequence[int] = range(len(self))
-        if self.faults:
-            rows = [row for row in rows if row not in self.faults]
-        bad = [row for row in sorted(self.faults) if not self._is_blank(row)]
+        rows = np.flatnonzero(self.sound)
+        bad = [r for r in sorted(self.faults) if not self._passed[r] and not self._is_blank(r)]
         total = counted(len(rows) + len(bad), "row")
         if bad and (strict or len(bad) > len(rows)):
             also = f" ({len(bad):,} of {total} cannot be used)" if len(bad) > 1 else ""
             raise UserError(f"{self.where(bad[0])}: {self.faults[bad[0]]}{also}")
-        if not rows:
-            raise UserError(f"{self.path} has a header but no rows below it")
-        if bad:
-            shown = [
-                f"\n  line {self.lines[row]}: {self.faults[row]}" for row in bad[:_FAULTS_SHOWN]
-            ]
-            more = "\n  ..." * (len(bad) > _FAULTS_SHOWN)
-            _log.warning(
-                "%s: skipped %d of %s:%s%s", self.path, len(bad), total, "".join(shown), more
+        if not len(rows) and self.passed_over:
+            raise UserError(
+                f"{self.path} has no fix with a time and a place, only {tallied(self.passed_over)}"
             )
+        if not len(rows):
+            is_text = self.header.line > 0
+            raise UserError(f"{self.path} has {'a header but ' * is_text}no rows")
+        if bad:
+            shown = "".join(
+                f"\n  {self.row_noun} {self.lines[row]}: {self.faults[row]}"
+                for row in bad[:_FAULTS_SHOWN]
+            )
+            more = "\n  ..." * (len(bad) > _FAULTS_SHOWN)
+            self.warn(f"skipped {len(bad)} of {total}:{shown}{more}")
         return rows, len(bad)
 
     def _is_blank(self, row: int) -> bool:
-        """Whether a row holds nothing: bare separators, a code fence, or the header again."""
-        titles, places = self.header.titles, self.header.places
-        return all(
-            cells[row].strip(PADDING + "`") in ("", titles[places[column]])
+        """Whether a line holds nothing: bare separators, a code fence, or the header again."""
+        return self.header.line > 0 and all(
+            cells[row].strip(PADDING + "`#") in ("", self.header.title(column))
             for column, cells in self.cells.items()
         )
 
 
+def tallied(counts: Counter[str]) -> str:
+    """Counts in a sentence. In each noun, `(s)` or `(es)` marks the plural."""
+    parts = (
+        f"{count:,} {what.replace('(', '').replace(')', '')}"
+        if count != 1
+        else f"1 {what.replace('(s)', '').replace('(es)', '')}"
+        for what, count in counts.most_common()
+    )
+    return ", ".join(parts)
+
+
 def read_table(path: Path, layout: Layout) -> Table:
-    """Read the columns of `layout` from a file, however it was saved."""
-    text = read_text(path)
-    header = find_header(path, text, layout)
-    body = text[header.end :]
-    del text
-    table = _split_plain(path, header, body)
-    if table is None:
-        table = _split_any(path, header, body)
-    _take_units_row(table)
+    """Read the columns of `layout` from a CSV file, however it was saved."""
+    source = Source(path)
+    refuse_binary(path, source.head)
+    return split_table(path, source.lines(), layout)
+
+
+def split_table(
+    path: Path, blocks: Iterator[str], layout: Layout, dialect: Dialect | None = None
+) -> Table:
+    """The table in some blocks of whole lines."""
+    text = next(blocks, "")
+    header = find_header(path, text, layout, dialect)
+    others = _others(header, layout)
+    splitter = Splitter(path, header, [*header.places.values(), *others.values()])
+    splitter.split(chain([text[header.end :]], blocks))
+    table = _assemble(path, header, splitter.columns, splitter.lines, others)
+    table.faults = splitter.faults
+    _take_units_row(table, splitter.columns.values())
+    return table
+
+
+def table_of(
+    path: Path,
+    columns: Mapping[str, Cells],
+    lines: Sequence[int],
+    layout: Layout,
+    dialect: Dialect | None = None,
+) -> Table:
+    """The table that has these columns, by their titles."""
+    header = header_of(str(path), list(columns), layout, dialect)
+    cells = dict(enumerate(columns.values()))
+    return _assemble(path, header, cells, lines, _others(header, layout))
+
+
+def _others(header: Header, layout: Layout) -> dict[str, int]:
+    if "track" in header.places or "track" not in layout.columns or header.dialect.single:
+        return {}
+    measures = Vocabulary(
+        replace(layout, columns=("t", "z", "alt", "elevation", "accuracy", *AIDS))
+    )
+    others = [item for item in header.unused.items() if not measures.claim(item[0])]
+    return dict(others[:MOST_OTHERS])
+
+
+def _assemble(
+    path: Path,
+    header: Header,
+    columns: Mapping[int, Cells],
+    lines: Sequence[int],
+    others: Mapping[str, int],
+) -> Table:
+    cells = {name: columns[place] for name, place in header.places.items()}
+    table = Table(path, header, cells, lines, dict(header.units), format=header.dialect.name)
+    table.others = {title: columns[place] for title, place in others.items()}
     return table
 
 
 def track_names(table: Table) -> list[str]:
     """The track of each row. A file with no such column is one track, named `track`."""
-    if "track" in table:
-        names = table.texts("track", required=True)
-        _warn_of_lookalikes(table, names)
-        return names
-    used = set(table.header.places.values())
-    if unused := [title for i, title in enumerate(table.header.titles) if title and i not in used]:
-        _log.warning(
-            "%s has no column named track, so it is read as one track (not used: %s)",
-            table.path,
-            listed(unused),
-        )
-    return ["track"] * len(table)
-
-
-def _warn_of_lookalikes(table: Table, names: list[str]) -> None:
+    if "track" not in table:
+        return ["track"] * len(table)
+    names = table.texts("track", required=True)
     first_by_look: dict[str, str] = {}
     for name in sorted(set(names)):
         if (first := first_by_look.setdefault(folded(name), name)) != name:
-            _log.warning(
-                "%s: %s and %s are read as two tracks; if they are one, spell them alike",
-                *(table.path, quoted(first), quoted(name)),
+            table.warn(
+                f"{quoted(first)} and {quoted(name)} are read as two tracks; if they are one, "
+                "spell them alike"
             )
-            return
+            break
+    return names
 
 
-def _split_plain(path: Path, header: Header, body: str) -> Table | None:
-    """The fast way, for a file with no quotes and equal rows. It gives what `_split_any` would."""
-    separator, stride = header.separator, len(header.titles) + 1
-    if '"' in body or separator == " ":
-        return None
-    if "\r" in body:
-        body = body.replace("\r\n", "\n").replace("\r", "\n")
-    body = body.rstrip("\n")
-    count = body.count("\n") + 1
-    cells = body.replace("\n", f"{separator}\n{separator}").split(separator)
-    if len(cells) != count * stride - 1 or cells[stride - 1 :: stride].count("\n") != count - 1:
-        return None
-    columns = {name: cells[place::stride] for name, place in header.places.items()}
-    lines = range(header.line + 1, header.line + 1 + count)
-    return Table(path, header, columns, lines, dict(header.units))
-
-
-def _split_any(path: Path, header: Header, body: str) -> Table:
-    width, separator = len(header.titles), header.separator
-    reader = csv.reader(io.StringIO(body, newline=""), delimiter=separator, skipinitialspace=True)
-    cells: list[str] = []
-    lines: list[int] = []
-    faults = {}
-    line = header.line + 1
-    try:
-        for row in reader:
-            following = header.line + 1 + reader.line_num
-            if following > line + 1 and _swallowed_rows(row, header):
-                raise csv.Error
-            if len(row) > width and "".join(row[width:]).strip(PADDING):
-                faults[len(lines)] = _too_many_cells(len(row), header)
-            if row:
-                cells += row if len(row) == width else (row + [""] * width)[:width]
-                lines.append(line)
-            line = following
-    except csv.Error:
-        raise UserError(
-            f"{path}, line {line}: a quote is opened and not closed; close it or remove it"
-        ) from None
-    columns = {name: cells[place::width] for name, place in header.places.items()}
-    return Table(path, header, columns, lines, dict(header.units), faults)
-
-
-def _swallowed_rows(row: list[str], header: Header) -> bool:
-    """Whether a row of several lines is really whole rows, joined by a stray quote."""
-    first, second, *_ = (*header.separator.join(row).splitlines(), "")
-    return first.count(header.separator) == second.count(header.separator) >= len(header.titles) - 1
-
-
-def _too_many_cells(count: int, header: Header) -> str:
-    remedy = "quote any cell that holds the separator"
-    if header.separator == ",":
-        remedy += ", and write decimals with a point"
-    return f"it has {count} cells and the header {len(header.titles)}; {remedy}"
+def warn_of_one_track(table: Table) -> None:
+    """Say so if a file is taken as one track though it has columns that might say otherwise."""
+    if table.others:
+        table.warn(
+            f"no column names the track, so it is read as one track (not used: "
+            f"{listed(table.others)}); to split it, add --column track=TITLE"
+        )
 
 
 def _is_rule(table: Table) -> bool:
@@ -193,7 +251,7 @@ def _is_rule(table: Table) -> bool:
     return not "".join(cells[0] for cells in table.cells.values()).strip(PADDING + "-")
 
 
-def _take_units_row(table: Table) -> None:
+def _take_units_row(table: Table, columns: Iterable[Cells]) -> None:
     """If the first row holds units in place of numbers, take them and drop it."""
     if not len(table):
         return
@@ -205,7 +263,7 @@ def _take_units_row(table: Table) -> None:
     has_digits = any(character.isdigit() for unit in units.values() for character in unit)
     if not has_digits and (KNOWN_UNITS.intersection(units.values()) - {""} or _is_rule(table)):
         table.units.update({column: unit for column, unit in units.items() if unit})
-        for cells in table.cells.values():
-            del cells[0]
+        for cells in columns:
+            cells.drop_first()
         table.lines = table.lines[1:]
         table.faults = {row - 1: cause for row, cause in table.faults.items() if row}

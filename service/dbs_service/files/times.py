@@ -1,26 +1,28 @@
 """A column of times: epochs, RFC 3339, or dates as spreadsheets spell them."""
 
-import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from functools import cached_property
 
+import numpy as np
+
+from dbs_service.columns import Floats
 from dbs_service.errors import UserError
-from dbs_service.files.numbers import Spelling, plain_numbers
+from dbs_service.files.column import Cells
+from dbs_service.files.iso import iso_seconds
+from dbs_service.files.numbers import Spelling
 from dbs_service.files.table import Table
 from dbs_service.files.units import TIME_UNITS
 from dbs_service.text import PADDING, quoted
 from dbs_service.timestamps import (
     SECONDS_BELOW,
     TimeError,
-    Unit,
     ZoneNeededError,
     decimals,
     parse_time,
 )
-
-_log = logging.getLogger(__name__)
 
 _DATE = re.compile(
     r"(\d{1,4}|[a-z]{3,9})[-/. ]{1,2}(\d\d?|[a-z]{3,9})[-/., ]{1,2}(\d{1,4})[,.]?(?:T| +)"
@@ -31,6 +33,7 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 )
+_TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
 _ROUNDED_EPOCH = re.compile(r"\d[.,]\d{1,6}E\+(09|1\d)", re.IGNORECASE)
 _SERIAL_DAYS = (36526, 73051)  # The years 2000 to 2099, as a spreadsheet counts days.
 _SHORTEST_MEAN_GAP = 2e-3
@@ -38,57 +41,97 @@ _REMEDY = "write times as epoch seconds or as 2025-01-31 12:00:00.000"
 
 
 def read_times(table: Table, tracks: list[str], zone: tzinfo | None) -> list[float]:
-    """Column `t` in seconds. A row with no readable time is rejected."""
-    unit = table.units["t"]
+    """`time_array`, as a list with 0 for the rows that are rejected."""
+    return np.nan_to_num(time_array(table, tracks, zone)).tolist()  # type: ignore[no-any-return]
+
+
+def time_array(
+    table: Table, tracks: list[str], zone: tzinfo | None, *, assume_utc: bool = False
+) -> Floats:
+    """Column `t` in seconds. A row with no readable time is rejected, and has NaN.
+
+    A date with no zone is in the format's zone, or else in `zone`. With neither it is an error,
+    or with `assume_utc` a warning.
+    """
+    unit, dialect = table.units["t"], table.header.dialect
     if unit not in TIME_UNITS:
         raise UserError(f"{table.path}: t is in {quoted(unit)}; {_REMEDY}")
-    times = _plain_seconds(table, TIME_UNITS[unit])
-    if times is None:
-        times = _Stamps(table, UTC if unit == "utc" else zone).seconds()
-        _warn_of_lost_seconds(table)
+    if unit in ("utc", "gmt") or dialect.utc == "always" or (dialect.utc and zone is None):
+        zone = UTC
+    _join_dates(table)
+    try:
+        times = _Stamps(table, zone).seconds()
+    except ZoneNeededError as error:
+        if not assume_utc:
+            raise UserError(f"{error}, or give --timezone") from None
+        table.warn(
+            "its times name no zone, and are taken as UTC. If they are local, add --timezone, as "
+            "in --timezone Europe/London"
+        )
+        times = _Stamps(table, UTC).seconds()
+    _warn_of_lost_seconds(table)
     _refuse_rounded_epochs(table)
     if not unit:
         _refuse_serial_days(table, tracks, times)
-    return times
+    return times + dialect.epoch
 
 
-def _plain_seconds(table: Table, unit: Unit | None) -> list[float] | None:
-    """The fast way, for a full column of seconds, or of whole numbers of one smaller unit."""
-    numbers = [t for t in plain_numbers(table, "t") or () if t is not None]
-    if not numbers or len(numbers) < len(table):
-        return None
-    least, most = min(numbers), max(numbers)
-    digits = decimals(most, unit)
-    scale: int = 10**digits
-    if digits != decimals(abs(least), unit) or max(-least, most) >= SECONDS_BELOW * scale:
-        return None
-    if not digits:
-        return numbers
-    cells = table.cells["t"]
-    return [int(cell) / scale for cell in cells] if "".join(cells).isdigit() else None
+def _join_dates(table: Table) -> None:
+    """Make one column of a date and a time of day."""
+    if "date" in table and _TIME_OF_DAY.match(next(filter(None, table.cells["t"]), "")):
+        dates, joined = iter(table.cells["date"]), Cells()
+        for _, times in table.cells["t"].blocks():
+            pairs = zip(times, dates, strict=False)
+            joined.add([time and f"{date.strip()} {time.strip()}" for time, date in pairs])
+        table.cells["t"] = joined
 
 
 class _Stamps:
-    """Reads one cell at a time, with what the whole column shows about its spelling."""
+    """Reads a block at a time if it can, or else a cell, with what the whole column shows."""
 
     def __init__(self, table: Table, zone: tzinfo | None) -> None:
         self._table, self._zone = table, zone
         self._spelling = Spelling(table, "t")
         self._unit = TIME_UNITS[table.units["t"]]
 
-    def seconds(self) -> list[float]:
-        times = [0.0] * len(self._table)
-        last_cell, last_time = None, 0.0
-        for row, cell in enumerate(self._table.cells["t"]):
+    def seconds(self) -> Floats:
+        times = np.full(len(self._table), np.nan)
+        for start, cells in self._table.cells["t"].blocks():
+            found = iso_seconds(cells, self._zone)
+            if found is None:
+                found = self._plain_seconds(cells)
+            if found is not None:
+                times[start : start + len(cells)] = found
+            rest = np.flatnonzero(np.isnan(times[start : start + len(cells)]))
+            self._read_each((rest + start).tolist(), times)
+        return times
+
+    def _plain_seconds(self, cells: Sequence[str]) -> Floats | None:
+        """The fast way, for seconds, or for whole numbers of one smaller unit."""
+        numbers = np.array(self._spelling.plain_block(cells) or [None], dtype=float)
+        if np.isnan(numbers).all():
+            return None
+        least, most = float(np.nanmin(numbers)), float(np.nanmax(numbers))
+        digits = decimals(most, self._unit)
+        scale: int = 10**digits
+        if digits != decimals(abs(least), self._unit) or max(-least, most) >= SECONDS_BELOW * scale:
+            return None
+        if not digits or (max(-least, most) < 2**53 and not np.any(numbers % 1 > 0)):
+            return np.asarray(numbers / scale)
+        whole = all(map(str.isdigit, cells))
+        return np.array([int(cell) / scale for cell in cells]) if whole else None
+
+    def _read_each(self, rows: list[int], times: Floats) -> None:
+        cells, last_cell, last_time = self._table.cells["t"], None, 0.0
+        for row in rows:
             try:
-                if cell != last_cell:
+                if (cell := cells[row]) != last_cell:
                     last_cell, last_time = cell, self._read(row, cell)
                 times[row] = last_time
             except ZoneNeededError as error:
-                raise UserError(f"{self._table.where(row)}: {error}") from None
+                raise ZoneNeededError(f"{self._table.where(row)}: {error}") from None
             except TimeError as error:
                 self._table.reject(row, str(error))
-        return times
 
     def _read(self, row: int, cell: str) -> float:
         if ":" not in cell:
@@ -123,7 +166,8 @@ class _Stamps:
         if day_first != month_first:
             return day_first
         first, second, *_ = re.split(r"[-/. ]+", cell)
-        if not day_first and ("." in cell[:3] or int(first) == int(second)):
+        by_custom = "." in cell[:3] or self._table.header.dialect.day_first
+        if not day_first and (by_custom or int(first) == int(second)):
             return True
         raise UserError(
             f"{self._table.where(row)}: in {quoted(cell)} the day or the month may come first, "
@@ -151,9 +195,7 @@ def _warn_of_lost_seconds(table: Table) -> None:
     cells = table.cells["t"]
     to_the_minute = any(cells) and all(cell.count(":") == 1 for cell in cells if cell)
     if to_the_minute and len(set(cells)) < len(cells) / 2:
-        _log.warning(
-            "%s: times have no seconds, as when a spreadsheet drops them; %s", table.path, _REMEDY
-        )
+        table.warn(f"times have no seconds, as when a spreadsheet drops them; {_REMEDY}")
 
 
 def _refuse_rounded_epochs(table: Table) -> None:
@@ -166,13 +208,14 @@ def _refuse_rounded_epochs(table: Table) -> None:
         )
 
 
-def _refuse_serial_days(table: Table, tracks: list[str], times: list[float]) -> None:
+def _refuse_serial_days(table: Table, tracks: list[str], times: Floats) -> None:
     """A count of days looks like seconds, but for readings that come 86,400 times too fast."""
     row = next((row for row in range(len(table)) if row not in table.faults), None)
     if row is None or not _SERIAL_DAYS[0] <= times[row] < _SERIAL_DAYS[1]:
         return
-    own = {t for t, track in zip(times, tracks, strict=True) if t and track == tracks[row]}
-    own = own if len(own) > 1 else set(times) - {0.0}
+    stamps = np.nan_to_num(times).tolist()
+    own = {t for t, track in zip(stamps, tracks, strict=True) if t and track == tracks[row]}
+    own = own if len(own) > 1 else set(stamps) - {0.0}
     if max(own) - min(own) < _SHORTEST_MEAN_GAP * (len(own) - 1):
         raise UserError(
             f"{table.where(row)}: t is {quoted(table.cells['t'][row])}, which looks like a "

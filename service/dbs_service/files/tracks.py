@@ -25,19 +25,36 @@ _encode = msgspec.json.Encoder().encode
 class TrackFormat:
     """A file is `start`, then pieces with `separator` between them, then `end`.
 
-    `piece` takes one or more estimates, all of one track.
+    `piece` takes one or more estimates, all of one track. A format may put pieces of its own
+    at the `opening` and the `closing` of a track, and at each `gap` where it was cut.
     """
 
     start: bytes
     piece: Callable[[Estimates], bytes]
     separator: bytes = b"\n"
     end: bytes = b"\n"
+    opening: Callable[[str], bytes] = lambda _: b""
+    gap: bytes = b""
+    closing: bytes = b""
+
+
+def estimate_columns(dimensions: int, *, geographic: bool) -> tuple[str, ...]:
+    """The fields that a site's estimates have."""
+    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic)
+    return tuple(name for name in Estimate.__struct_fields__ if name not in absent)
+
+
+def lacks_place(track: str, format_name: str) -> UserError:
+    """The error for a local track in a format for maps."""
+    return UserError(
+        f"track {quoted(track)} has no latitude and longitude, which {format_name} needs; "
+        "set origin under [site], or write CSV"
+    )
 
 
 def csv_format(dimensions: int, *, geographic: bool) -> TrackFormat:
     """A row for each estimate of a tag."""
-    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic)
-    columns = [name for name in Estimate.__struct_fields__ if name not in absent]
+    columns = estimate_columns(dimensions, geographic=geographic)
     after_track = attrgetter(*columns[1:])
 
     def piece(estimates: Estimates) -> bytes:
@@ -65,10 +82,7 @@ def _features(estimates: Estimates) -> bytes:
 
 def _feature(fields: dict[str, Any]) -> dict[str, Any]:
     if "latitude" not in fields:
-        raise UserError(
-            f"track {quoted(fields['track'])} has no latitude and longitude, which GeoJSON needs; "
-            "set origin under [site], or write CSV"
-        )
+        raise lacks_place(fields["track"], "GeoJSON")
     point = {"type": "Point", "coordinates": [fields.pop("longitude"), fields.pop("latitude")]}
     if fields["t"] >= 0:
         fields["time"] = _EPOCH + timedelta(seconds=fields["t"])

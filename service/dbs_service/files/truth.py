@@ -1,6 +1,6 @@
 """Files of positions in time: the truth, and the estimates that `smooth` wrote."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from operator import attrgetter
@@ -8,15 +8,17 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dbs_service.columns import Floats, ReadingColumns, Rows, rows_by_name
+from dbs_service.files.fixes import read_places, sift_fixes
+from dbs_service.files.formats import open_table
 from dbs_service.files.header import COMMON_ALIASES, Layout
-from dbs_service.files.numbers import read_numbers
-from dbs_service.files.table import Table, read_table, track_names
-from dbs_service.files.times import read_times
+from dbs_service.files.numbers import number_array
+from dbs_service.files.plausibility import check_metres, check_movers
+from dbs_service.files.table import Table, tallied
 from dbs_service.messages import Estimate
 
-Floats = NDArray[np.float64]
+__all__ = ["Floats", "Trajectory", "read_coordinates", "read_tracks", "read_truth"]
 
 _NEEDS = (("t", "x", "y"), ("t", "lat", "lon"))
 _PLACE = ("t", "track", "x", "y", "z", "lat", "lon")
@@ -48,20 +50,21 @@ class Trajectory:
         return cls(t, part("x", "y"), part("z"), part("latitude", "longitude"), part(*_COVARIANCE))
 
 
-def read_truth(path: Path, zone: tzinfo | None = None) -> dict[str, Trajectory]:
-    """The true path of each track."""
-    return _trajectories(read_table(path, Layout("truth", _PLACE, _NEEDS, COMMON_ALIASES)), zone)
+def read_truth(
+    path: Path, zone: tzinfo | None = None, *, columns: Mapping[str, str] | None = None
+) -> dict[str, Trajectory]:
+    """The true path of each track. `columns` maps fields to titles."""
+    return _trajectories(path, Layout("truth", _PLACE, _NEEDS, COMMON_ALIASES, columns or {}), zone)
 
 
 def read_tracks(path: Path, zone: tzinfo | None = None) -> dict[str, Trajectory]:
     """The estimated path of each track."""
-    layout = Layout("tracks", _PLACE + _COVARIANCE, _NEEDS, COMMON_ALIASES)
-    return _trajectories(read_table(path, layout), zone)
+    return _trajectories(path, Layout("tracks", _PLACE + _COVARIANCE, _NEEDS, COMMON_ALIASES), zone)
 
 
 def read_coordinates(table: Table, *columns: str) -> Floats:
     """Columns side by side, with NaN for a missing number. A place off the globe is rejected."""
-    numbers = np.array([read_numbers(table, column) for column in columns], dtype=float).T
+    numbers = np.column_stack([number_array(table, column) for column in columns])
     if columns == ("lat", "lon"):
         for row in np.flatnonzero((np.abs(numbers) > (90, 360)).any(axis=1)):
             lat, lon = numbers[row]
@@ -69,28 +72,27 @@ def read_coordinates(table: Table, *columns: str) -> Floats:
     return numbers
 
 
-def _trajectories(table: Table, zone: tzinfo | None) -> dict[str, Trajectory]:
-    tracks = track_names(table)
-    times = read_times(table, tracks, zone)
-    groups = {"xy": ("x", "y"), "latlon": ("lat", "lon"), "z": ("z",), "covariance": _COVARIANCE}
-    parts = {
-        part: read_coordinates(table, *columns)
-        for part, columns in groups.items()
-        if all(column in table for column in columns)
-    }
-    known = {part: np.isfinite(numbers.sum(axis=1)) for part, numbers in parts.items()}
-    placed = known.get("xy", False) | known.get("latlon", False)
-    for row in np.flatnonzero(np.logical_not(placed)).tolist():
-        table.reject(row, "it has no position: a coordinate is empty or not a number")
-    rows_by_track: dict[str, list[int]] = {}
-    for row in sorted(table.good_rows()[0], key=times.__getitem__):
-        rows_by_track.setdefault(tracks[row], []).append(row)
-    if "z" in parts:
-        parts["z"] = parts["z"][:, 0]
-    return {
-        track: Trajectory(
-            np.array([times[row] for row in rows]),
-            **{part: numbers[rows] for part, numbers in parts.items() if known[part][rows].any()},
-        )
-        for track, rows in rows_by_track.items()
-    }
+def _trajectories(path: Path, layout: Layout, zone: tzinfo | None) -> dict[str, Trajectory]:
+    table = open_table(path, layout)
+    tracks, arrays = read_places(table, zone)
+    sift_fixes(table, tracks, arrays)
+    places = ReadingColumns(arrays)
+    parts = {"xy": places.numbers("x", "y"), "latlon": places.numbers("lat", "lon")}
+    parts |= {"z": number_array(table, "z"), "covariance": read_coordinates(table, *_COVARIANCE)}
+    rows, _ = table.usable_rows()
+    if table.passed_over:
+        table.warn(f"passed over {tallied(table.passed_over)}")
+    rows = rows[np.argsort(arrays["t"][rows], kind="stable")]
+    tracks, usable = [tracks[row] for row in rows.tolist()], places.take(rows)
+    if layout.noun == "truth":
+        check_metres(table, tracks, usable, outdoors=False)
+    if "track" not in table and "track" not in layout.chosen and not table.header.dialect.single:
+        check_movers(table, rows, usable)
+    groups = sorted(rows_by_name(tracks).items(), key=lambda group: group[1][0])
+    return {track: _trajectory(arrays["t"], parts, rows[own]) for track, own in groups}
+
+
+def _trajectory(times: Floats, parts: Mapping[str, Floats], rows: Rows) -> Trajectory:
+    own = {part: numbers[rows] for part, numbers in parts.items()}
+    known = {p: n for p, n in own.items() if np.isfinite(n.reshape(len(n), -1).sum(axis=1)).any()}
+    return Trajectory(times[rows], **known)

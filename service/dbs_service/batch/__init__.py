@@ -1,0 +1,1 @@
+"""Running the engine over a whole recording: for `smooth`, and for tables in memory."""
