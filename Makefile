@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench-setup
+.PHONY: demo test test-slow lint bench-setup
 
 demo: .venv/.run
 	@$(BIN)/dbsmooth demo $(ARGS)
 
 test: .venv/.dev
 	$(BIN)/python -m tests.warm
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow" $(ARGS)
+
+test-slow: .venv/.dev
+	$(BIN)/python -m tests.warm
+	$(BIN)/pytest -n 4 --dist loadgroup -m slow $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

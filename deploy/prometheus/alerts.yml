@@ -16,6 +16,30 @@ groups:
         annotations:
           summary: The service has no connection to its broker.
 
+      # A session is most often found lost at a start, when the counter's first value is already 1.
+      - alert: DbsmoothSessionLost
+        expr: >-
+          increase(dbs_mqtt_sessions_lost_total[1h]) > 0
+          or (dbs_mqtt_sessions_lost_total > 0 unless dbs_mqtt_sessions_lost_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: The broker forgot the service's session, and the readings in it.
+
+      - alert: DbsmoothStalled
+        expr: >-
+          increase(dbs_mqtt_stalls_total[15m]) > 2
+          or (dbs_ready == 0 and dbs_mqtt_connected == 1 and dbs_state_writable == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Messages do not move, though the broker can be reached.
+
+      - alert: DbsmoothOutputRefused
+        expr: increase(dbs_outputs_refused_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The broker refuses some of the service's messages.
+
       - alert: DbsmoothStateUnwritable
         expr: dbs_state_writable == 0
         for: 1m

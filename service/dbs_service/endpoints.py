@@ -12,6 +12,10 @@ from dbs_service.config import Config
 from dbs_service.errors import UserError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
+# OpenSSL's codes for a certificate that fails.
+_OUT_OF_DATE = (9, 10)
+_OTHER_NAME = (62, 64)
+_NOT_STRICT = (24, 32, *range(78, 95))
 
 
 class Address(NamedTuple):
@@ -36,6 +40,7 @@ class Broker:
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     tls: ssl.SSLContext | None = None
+    embedded: bool = field(default=False, compare=False)
 
     def __str__(self) -> str:
         return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
@@ -117,7 +122,7 @@ def find_broker(config: Config, url: str | None) -> Broker:
     settings = Settings(config, "mqtt")
     username, password = settings.text("username"), settings.secret("password")
     if (url := named_url(config, url)) is None:
-        broker = Broker(embedded_address(settings).reachable(), username, password)
+        broker = Broker(embedded_address(settings).reachable(), username, password, embedded=True)
     else:
         broker = _from_url(url, username, password, settings)
     if broker.password is not None and broker.username is None:
@@ -149,6 +154,24 @@ def _from_url(url: str, username: str | None, password: str | None, settings: Se
         unquote(parts.password or "") or password,
         tls_context(settings) if parts.scheme == "mqtts" else None,
     )
+
+
+def distrust(error: ssl.SSLCertVerificationError, table: str) -> str:
+    """Why a server's certificate fails, and the remedy, as the rest of a sentence about it."""
+    if error.verify_code in _NOT_STRICT:
+        remedy = (
+            "it or its authority's lacks an extension that RFC 5280 asks for, and Python checks "
+            "from 3.13 on. Issue them again: the authority's with "
+            "basicConstraints=critical,CA:TRUE and keyUsage=critical,keyCertSign, the server's "
+            "with subjectAltName and authorityKeyIdentifier=keyid"
+        )
+    elif error.verify_code in _OUT_OF_DATE:
+        remedy = "check this machine's clock, or renew the certificate"
+    elif error.verify_code in _OTHER_NAME:
+        remedy = "use the host name that it bears, or issue it again with this one"
+    else:
+        remedy = f"set {table}.ca_file to the certificate of the authority that signed this one"
+    return f"is not trusted ({error.verify_message}); {remedy}"
 
 
 def tls_context(settings: Settings) -> ssl.SSLContext:

@@ -75,7 +75,10 @@ class Metrics:
         self.messages = dict.fromkeys(("accepted", "redelivered", "dropped"), 0)
         self.refused: dict[str, int] = dict.fromkeys(REASONS, 0)
         self.outputs_dropped = 0
+        self.outputs_refused = 0
         self.connections = 0
+        self.stalls = 0
+        self.sessions_lost = 0
         self.filtered_latency = Histogram(_DELAYS)
         self.commit = Histogram(_DELAYS)
         self.queue_depth = {"input": 0, "output": 0}
@@ -85,6 +88,10 @@ class Metrics:
         self.writable = True
         self._lag = lag
         self._version = ""
+
+    def count_refused_output(self) -> None:
+        """The broker will not take a message."""
+        self.outputs_refused += 1
 
     def render(self) -> bytes:
         """The text of a scrape."""
@@ -104,6 +111,7 @@ class Metrics:
         yield _counter("messages", "Messages from the broker.", self.messages, "outcome")
         yield _counter("refused", "What the decoder left out.", self.refused, "reason")
         yield _counter("outputs_dropped", "QoS 0 messages not published.", self.outputs_dropped)
+        yield _counter("outputs_refused", "Messages that the broker refused.", self.outputs_refused)
         yield _counter("worker_busy_seconds", "Time that a worker spent working.", busy, "worker")
         yield _gauge("queue_depth", "Messages waiting in memory.", self.queue_depth, "queue")
         yield _gauge("queue_age_seconds", "Wait of the oldest input so far.", self.queue_age)
@@ -112,6 +120,8 @@ class Metrics:
         self._version = self._version or version("dbsmooth")
         memory = resident_bytes() + sum(shard.memory_bytes for shard in self.shards)
         yield _counter("mqtt_connections", "Connections made to the broker.", self.connections)
+        yield _counter("mqtt_stalls", "Connections given up as stalled.", self.stalls)
+        yield _counter("mqtt_sessions_lost", "Sessions that the broker forgot.", self.sessions_lost)
         yield _gauge("mqtt_connected", "1 while connected to the broker.", self.connected)
         yield _gauge("ready", "1 while /readyz answers 200.", self.ready)
         yield _gauge("state_writable", "0 while the state cannot be written.", self.writable)

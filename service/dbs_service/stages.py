@@ -19,7 +19,7 @@ from dbs_service.logs import Warnings
 from dbs_service.messages import Filtered, Output, Reading, Smoothed
 from dbs_service.metrics import Metrics, ShardMetrics
 from dbs_service.text import quoted
-from dbs_service.topics import disjoint
+from dbs_service.topics import uncovered
 from dbs_service.user_model import describe_failure
 
 
@@ -66,7 +66,7 @@ class Intake:
         self._answered = Encoder(config).subscriptions
         self._refused = metrics.refused
         self._warnings = Warnings()
-        self.subscriptions = disjoint((*self._decoder.subscriptions, *self._answered))
+        self.subscriptions = uncovered((*self._decoder.subscriptions, *self._answered))
 
     def calls(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Call]:
         """What a message that arrived at `now` asks of the shards."""

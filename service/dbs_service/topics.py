@@ -65,8 +65,17 @@ def covers(wide: str, narrow: str) -> bool:
     return len(outer) == len(inner)
 
 
+def uncovered(filters: Iterable[str]) -> tuple[str, ...]:
+    """The filters that no other among them covers. They match just what all of them do."""
+    kept = list(dict.fromkeys(filters))
+    return tuple(one for one in kept if not any(covers(o, one) for o in kept if o != one))
+
+
 def disjoint(filters: Iterable[str]) -> tuple[str, ...]:
-    """Filters that match all that these do, and no topic twice: a broker would send it twice."""
+    """Filters that match all that these do, and no topic twice. They may match far more.
+
+    A session that dbsmooth 0.1 made holds these.
+    """
     kept = list(dict.fromkeys(filters))
     for first, second in combinations(kept, 2):
         if _overlap(first, second):

@@ -79,3 +79,21 @@ def test_the_broker_keeps_a_message_until_jetstream_has_it(new_node, tmp_path):
             with Ingest(site, *options):
                 worker.wait_for(lambda: len(client.heard("dbs/tracks/cart/smoothed")) >= 10)
                 assert worker.metric("dbs_readings_total") == 10
+
+
+def test_the_ingest_drops_a_subscription_that_was_narrowed(new_node, tmp_path):
+    site = write_site(tmp_path)
+    with new_node() as node, Mosquitto(tmp_path / "own") as own, Client(own.broker) as client:
+        options = ("--nats", node.url, "--mqtt", own.url)
+        with Worker(site, *options):
+            site.write_text(SITE.replace("vendor/{id}", "+/{id}"))
+            with Ingest(site, *options):
+                pass
+            write_site(tmp_path)
+            with Ingest(site, *options) as ingest:
+                for topic in ("stranger/cart", "vendor/cart", "dbs/readings/last"):
+                    client.publish(topic, {"east": 1, "north": 2})
+                ingest.wait_for(lambda: ingest.metric("dbs_refused_total"))
+                assert ingest.metric("dbs_messages_total") == 2
+                assert ingest.metric("dbs_refused_total", reason="other_topic") == 0
+                assert ingest.metric("dbs_mqtt_sessions_lost_total") == 0

@@ -27,6 +27,41 @@ tests:
           - exp_labels: {severity: critical, job: dbsmooth}
             exp_annotations: {summary: The service does not answer.}
 
+  - name: a session is lost while running, or found lost at a start
+    interval: 1m
+    input_series:
+      - {series: 'dbs_mqtt_sessions_lost_total{job="running"}', values: 0x9 1x90}
+      - {series: 'dbs_mqtt_sessions_lost_total{job="starting"}', values: _x10 1x90}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: DbsmoothSessionLost}
+      - eval_time: 12m
+        alertname: DbsmoothSessionLost
+        exp_alerts:
+          - exp_labels: {severity: critical, job: running}
+            exp_annotations: &lost
+              summary: The broker forgot the service's session, and the readings in it.
+          - {exp_labels: {severity: critical, job: starting}, exp_annotations: *lost}
+      - {eval_time: 80m, alertname: DbsmoothSessionLost}
+
+  - name: one stall is mended, and many stalls or one refusal are not
+    interval: 1m
+    input_series:
+      - {series: 'dbs_mqtt_stalls_total{job="once"}', values: 0 1x20}
+      - {series: 'dbs_mqtt_stalls_total{job="often"}', values: 0+1x20}
+      - {series: 'dbs_outputs_refused_total{job="often"}', values: 0x5 1x15}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: DbsmoothOutputRefused}
+      - eval_time: 12m
+        alertname: DbsmoothStalled
+        exp_alerts:
+          - exp_labels: {severity: critical, job: often}
+            exp_annotations: {summary: "Messages do not move, though the broker can be reached."}
+      - eval_time: 12m
+        alertname: DbsmoothOutputRefused
+        exp_alerts:
+          - exp_labels: {severity: critical, job: often}
+            exp_annotations: {summary: The broker refuses some of the service's messages.}
+
   - name: the broker and the disk go
     interval: 1m
     input_series:

@@ -13,7 +13,7 @@ from dbs_service.geodesy import Frame
 from dbs_service.schemas import json_schema
 from tests.inputs.sites import CORNERS, run, site_file
 from tests.inputs.sources import IRK, ORIGIN, ROOMS, SOURCES
-from tests.support.brokers import Client, wait_until
+from tests.support.brokers import Client, not_on_rabbitmq, wait_until
 from tests.support.service import Serve
 
 T = 1734501480.0
@@ -98,6 +98,7 @@ def test_two_sources_feed_one_named_track_on_the_embedded_broker(tmp_path):
     assert error(client.heard("dbs/tracks/cart/filtered")[-1], SOURCES["dwm1001"]) < 0.2
 
 
+@not_on_rabbitmq
 def test_msgpack_arrays_home_assistant_and_no_ghost(any_broker, tmp_path):
     output = {"format": "msgpack", "arrays": ["smoothed"], "home_assistant": True}
     config = site_file(tmp_path, site={"origin": ORIGIN}, output=output)

@@ -5,7 +5,7 @@ from dbs_service.files.readings import read_readings
 from dbs_service.messages import Reading
 from tests.inputs.sites import CORNERS, run, running, site_file
 from tests.inputs.sources import IRK
-from tests.support.brokers import Client, free_port, wait_until
+from tests.support.brokers import Client, free_port, not_on_rabbitmq, wait_until
 
 T = 1734501485.31
 ESPRESENSE = {
@@ -53,6 +53,7 @@ def as_a_background_job():
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+@not_on_rabbitmq
 def test_listen_says_why_there_are_no_tracks(any_broker, tmp_path):
     config, log = site_file(tmp_path, **ESPRESENSE, names={"ignore": ["tv"]}), tmp_path / "log"
     command = ("check", config, "--listen", "--mqtt", any_broker.url)

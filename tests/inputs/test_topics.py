@@ -1,7 +1,7 @@
 import pytest
 
 from dbs_service.topics import escape, track_topic
-from tests.support.brokers import Client, wait_until
+from tests.support.brokers import Client, not_on_rabbitmq, wait_until
 
 ORDINARY = ["AA:BB:CC:00:11:22", "tag-1", "cart_7", "Jürgen", "標籤", "10.0.0.7", "a@b", "=1"]
 AWKWARD = [
@@ -16,6 +16,7 @@ def test_ordinary_ids_are_unchanged(name):
     assert escape(name) == name
 
 
+@not_on_rabbitmq
 def test_any_id_has_a_topic_of_its_own_on_both_brokers(any_broker):
     topics = [track_topic("dbs", name, "smoothed") for name in ORDINARY + AWKWARD]
     with (

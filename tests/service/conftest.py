@@ -3,7 +3,7 @@ import os
 import pytest
 
 from benchmarks import traffic
-from tests.support.brokers import any_broker, embedded, mosquitto  # noqa: F401
+from tests.support.brokers import any_broker, embedded, mosquitto, own_broker  # noqa: F401
 
 
 @pytest.fixture(autouse=True)

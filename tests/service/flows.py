@@ -1,16 +1,12 @@
 """Sending the simulated site's readings, and knowing what must come of them."""
 
-import socket
-import threading
-from contextlib import suppress
-
 import msgspec
 
 from dbs_service.config.load import load_config
 from dbs_service.encode import encode_readings
-from dbs_service.endpoints import Address, Broker
 from dbs_service.engine.offline import smooth_readings
 from dbs_service.messages import Filtered, Smoothed
+from tests.support.proxy import Proxy
 
 SMOOTHED, FILTERED = "dbs/tracks/+/smoothed", "dbs/tracks/+/filtered"
 PATIENT = "[tracks]\ngrace = 3600\nidle = 7200\n"
@@ -37,44 +33,16 @@ def from_file(site, steps):
     return [sorted(map(msgspec.json.encode, estimates)) for estimates in (filtered, smoothed)]
 
 
-class Relay:
-    """A TCP relay before a broker of the test's own, which can lose what is sent to the broker."""
+class Relay(Proxy):
+    """While `losing`, nothing that is sent to the broker arrives."""
 
     def __init__(self, broker):
+        super().__init__(
+            broker, lambda packet: b"" if packet.to_broker and self.losing else packet.data
+        )
         self.losing = False
-        self._target, self._sockets = broker.address, []
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.url = str(Broker(Address(*self._listener.getsockname())))
-        threading.Thread(target=self._accept, daemon=True).start()
 
     def cut(self):
         """Break the connections, and relay later ones whole."""
-        cut, self._sockets = self._sockets, []
-        for each in cut:
-            with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-            each.close()
-
-    def _accept(self):
-        with suppress(OSError):
-            while near := self._listener.accept()[0]:
-                self.losing = False
-                far = socket.create_connection(self._target)
-                self._sockets += [near, far]
-                for ends in ((near, far, True), (far, near, False)):
-                    threading.Thread(target=self._copy, args=ends, daemon=True).start()
-
-    def _copy(self, source, sink, to_broker):
-        with suppress(OSError):
-            while data := source.recv(65536):
-                if not (to_broker and self.losing):
-                    sink.sendall(data)
-            sink.shutdown(socket.SHUT_WR)
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self._listener.shutdown(socket.SHUT_RDWR)
-        self._listener.close()
-        self.cut()
+        super().cut()
+        self.losing = False

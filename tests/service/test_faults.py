@@ -24,10 +24,10 @@ def test_kills_lose_and_change_no_estimate(tmp_path, embedded, kills):
     assert (verdict.missing, verdict.different) == (0, 0)
 
 
-def test_a_stop_and_a_start_repeat_nothing_and_lose_nothing(tmp_path, mosquitto):
+def test_a_stop_and_a_start_repeat_nothing_and_lose_nothing(tmp_path, own_broker):
     site, steps = traffic.write_site(tmp_path, PATIENT), list(traffic.steps(4, 90))
-    options = (site, "--mqtt", mosquitto.url, "--state", tmp_path / "state")
-    with Client(mosquitto.broker, SMOOTHED) as client:
+    options = (site, "--mqtt", own_broker.url, "--state", tmp_path / "state")
+    with Client(own_broker.broker, SMOOTHED) as client:
         with Serve(*options, "--workers", 2) as service:
             send(client, steps[:200])
             assert service.stop() == 0
@@ -114,10 +114,10 @@ def test_what_the_broker_never_heard_of_counts_once_and_survives_a_kill(tmp_path
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="it limits a running process's files")
-def test_a_full_disk_holds_readings_at_the_broker_until_there_is_room(tmp_path, mosquitto):
+def test_a_full_disk_holds_readings_at_the_broker_until_there_is_room(tmp_path, own_broker):
     site, steps = traffic.write_site(tmp_path, PATIENT), list(traffic.steps(2, 100))
-    options = ("--mqtt", mosquitto.url, "--state", tmp_path / "state")
-    with Serve(site, *options) as service, Client(mosquitto.broker, SMOOTHED) as client:
+    options = ("--mqtt", own_broker.url, "--state", tmp_path / "state")
+    with Serve(site, *options) as service, Client(own_broker.broker, SMOOTHED) as client:
         unlimited = resource.getrlimit(resource.RLIMIT_FSIZE)
         resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (8192, unlimited[1]))
         send(client, steps)

@@ -63,13 +63,13 @@ async def test_another_client_and_the_adapter_understand_each_other(any_broker):
 
 async def test_packet_ids_wrap_round(mosquitto):
     async with connect(mosquitto.broker) as link:
-        link.sent = link.confirmed = 64_000
+        link._sender._packets = 64_000
         await link.send([Publication("t", b"", 1, False)] * 3000)
         await link.flush()
-    assert link.confirmed == 67_000
+    assert link.confirmed == 3000
 
 
-async def test_what_is_not_acknowledged_comes_again(any_broker):
+async def test_what_is_not_acknowledged_comes_again(any_broker, request):
     async with connect(any_broker.broker, session="keeper") as link:
         await link.subscribe(["t"])
         await link.send([Publication("t", text, 1, False) for text in (b"safe", b"unsafe")])
@@ -79,7 +79,8 @@ async def test_what_is_not_acknowledged_comes_again(any_broker):
         await link.flush()
     async with connect(any_broker.broker, session="keeper") as link:
         again = (await take(link, 1))[0]
-    assert (again.payload, again.packet_id) == (b"unsafe", unsafe.packet_id)
+    packet_id = 1 if "rabbitmq" in request.node.name else unsafe.packet_id
+    assert (again.payload, again.packet_id) == (b"unsafe", packet_id)
     assert again.redelivered
     assert not unsafe.redelivered
 

@@ -18,7 +18,8 @@ class FakeLink:
     def __init__(self):
         self.published, self.acknowledged = [], []
         self.sent = self.confirmed = 0
-        self.congested = self.lost = self.paused = False
+        self.congested = self.lost = self.paused = self.wary = False
+        self.live = True
 
     def publish(self, publications):
         self.published += publications
@@ -26,6 +27,9 @@ class FakeLink:
 
     def acknowledge(self, packet_ids):
         self.acknowledged += packet_ids
+
+    def is_live(self):
+        return self.live
 
     def pause(self, paused):
         self.paused = paused
@@ -104,6 +108,21 @@ def test_time_stands_still_while_we_hold_the_broker_back_or_have_none(clock):
     inbox.listen_to(None)
     inbox.tick(due=0)
     assert kinds(inbox) == []
+
+
+def test_time_stands_still_while_the_broker_does_not_answer(clock):
+    inbox, link, _ = listening()
+    inbox.tick(due=0)
+    inbox.take()
+    for silence, entries in ((2, ["Tick"]), (5, ["Resume", "Tick"])):
+        link.live = False
+        for _ in range(2 * silence):
+            clock.now += 0.5
+            inbox.tick(due=0)
+        assert kinds(inbox) == []
+        link.live = True
+        inbox.tick(due=0)
+        assert kinds(inbox) == entries
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import socket
+import ssl
 import subprocess
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 import aiohttp
 import pytest
@@ -104,6 +105,38 @@ async def test_a_wrong_setting_is_named_and_nothing_connects(tmp_path, guarded, 
         async with connect(find_broker(load_config(site_with(tmp_path, keys)), None)):
             pass
     assert "w$rd" not in str(caught.value)
+
+
+@pytest.mark.parametrize("as_advised", [False, True])
+async def test_a_certificate_that_python_3_13_refuses_gets_a_remedy_that_works(
+    tmp_path, as_advised
+):
+    """Without the advice, these are the commands of Mosquitto's manual."""
+
+    def openssl(arguments):
+        command = [require("openssl"), *arguments.split()]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+
+    usage = "-addext keyUsage=critical,keyCertSign" * as_advised
+    extensions = "subjectAltName=DNS:localhost\nauthorityKeyIdentifier=keyid\n"
+    (tmp_path / "extensions").write_text(extensions)
+    openssl(
+        f"req -new -x509 -nodes -extensions v3_ca -subj /CN=ca -keyout ca.key -out ca.crt {usage}"
+    )
+    openssl("req -new -nodes -subj /CN=localhost -keyout server.key -out server.csr")
+    signing = "-CA ca.crt -CAkey ca.key -CAcreateserial" + " -extfile extensions" * as_advised
+    openssl(f"x509 -req -in server.csr -out server.crt {signing}")
+    settings = (
+        f"allow_anonymous true\ncertfile {tmp_path}/server.crt\nkeyfile {tmp_path}/server.key"
+    )
+    with Mosquitto(tmp_path / "mosquitto", settings) as mosquitto:
+        keys = {"url": f"mqtts://localhost:{mosquitto.broker.address.port}", "ca_file": "ca.crt"}
+        broker = find_broker(load_config(site_with(tmp_path, keys)), None)
+        broker.tls.verify_flags |= ssl.VERIFY_X509_STRICT  # As it is from Python 3.13 on.
+        refusal = pytest.raises(BrokerError, match=r"^(?!.*ca_file).*3\.13.*keyUsage=critical")
+        with nullcontext() if as_advised else refusal:
+            async with connect(broker) as link:
+                await link.subscribe(["t"])
 
 
 def test_an_option_beats_a_variable_which_beats_the_config(monkeypatch):

@@ -17,7 +17,7 @@ from dbs_service.cli import application
 from dbs_service.files.truth import read_tracks, read_truth
 from dbs_service.scoring import score_track
 from tests.service.flows import FILTERED, PATIENT, SMOOTHED, from_file, send
-from tests.support.brokers import Client, Mosquitto, wait_until
+from tests.support.brokers import RABBITMQ, Client, Mosquitto, wait_until
 from tests.support.programs import require
 from tests.support.recordings import recording
 from tests.support.service import Serve
@@ -36,10 +36,13 @@ def alive(process):
         return False
 
 
-@pytest.mark.parametrize(("broker", "workers"), [("embedded", 1), ("mosquitto", 2)])
+@pytest.mark.parametrize(
+    ("broker", "workers"),
+    [("embedded", 1), ("mosquitto", 2), pytest.param("rabbitmq", 1, marks=RABBITMQ.marks)],
+)
 def test_live_equals_file_whatever_else_arrives(broker, workers, tmp_path, request):
     site, steps = traffic.write_site(tmp_path, PATIENT), list(traffic.steps(6, 60))
-    own = request.getfixturevalue("mosquitto") if broker == "mosquitto" else None
+    own = None if broker == "embedded" else request.getfixturevalue(broker)
     options = ["--workers", workers, *(["--mqtt", own.url] if own else [])]
     with Serve(site, *options) as service, Client((own or service).broker, "dbs/#") as client:
         send(client, steps[:100])
@@ -61,7 +64,8 @@ def test_live_equals_file_whatever_else_arrives(broker, workers, tmp_path, reque
         assert service.metric("dbs_smoothed_age_seconds_bucket", le="1.5") == 0
         assert service.metric("dbs_smoothed_age_seconds_bucket", le="300.0") > 100
         assert service.stop() == 0
-        wait_until(lambda: client.payloads("dbs/status") == [b"online", b"offline"])
+        said = [b"online", b"offline"][broker == "rabbitmq" :]  # It retains for no wildcard.
+        wait_until(lambda: client.payloads("dbs/status") == said)
 
     heard = [sorted(client.payloads(topic)) for topic in (FILTERED, SMOOTHED)]
     assert heard == from_file(site, steps)
@@ -139,7 +143,7 @@ def test_two_services_share_a_broker_and_leave_no_session(tmp_path):
             assert one.metric("dbs_messages_total") == 0
             assert [each.metric("dbs_mqtt_connections_total") for each in started] == [1, 1]
     log = (mosquitto.folder / "mosquitto.log").read_text()
-    persistent, erased = (set(re.findall(rf"as (dbsmooth-\w+) \(p2, c{n}", log)) for n in (0, 1))
+    persistent, erased = (set(re.findall(rf"as (dbsmooth-\w+) \(p5, c{n}", log)) for n in (0, 1))
     assert len(persistent) == 2
     assert erased == persistent
 

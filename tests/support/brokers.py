@@ -161,7 +161,20 @@ def embedded(tmp_path):
         yield running
 
 
-@pytest.fixture(params=["embedded", "mosquitto"])
+RABBITMQ = pytest.param("rabbitmq", marks=[pytest.mark.slow, pytest.mark.xdist_group("rabbitmq")])
+
+
+not_on_rabbitmq = pytest.mark.parametrize("any_broker", ["embedded", "mosquitto"], indirect=True)
+"""It gives a wildcard no retained message, and takes a dot in a topic for a slash."""
+
+
+@pytest.fixture(params=["embedded", "mosquitto", RABBITMQ])
 def any_broker(request):
-    """Each broker in turn. Both have `.url`, `.broker`, `.start()` and `.stop()`."""
+    """Each broker in turn. All have `.url`, `.broker`, `.start()` and `.stop()`."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["mosquitto", RABBITMQ])
+def own_broker(request):
+    """Each broker that a user may have already."""
     return request.getfixturevalue(request.param)

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -9,7 +10,7 @@ from functools import partial
 from dbs_service.cli._common import note
 from dbs_service.endpoints import Broker
 from dbs_service.errors import UserError
-from dbs_service.mqtt import BrokerError, Link, Message, connect, keep_connected
+from dbs_service.mqtt import BrokerError, Link, Message, Selection, connect, keep_connected
 
 
 def watch(
@@ -28,6 +29,7 @@ def watch(
     if duration is not None and not duration > 0:
         raise UserError(f"--duration is {duration:g}; give seconds above 0")
     answered = connected = False
+    selection = Selection(topics)
 
     async def use(stop: Callable[[], object], link: Link) -> None:
         nonlocal answered, connected
@@ -40,7 +42,8 @@ def watch(
                 asyncio.get_running_loop().call_later(duration, stop)
         answered = connected = True
         async for message in link.messages():
-            hear(message)
+            if selection.admits(message, time.time()):
+                hear(message)
 
     def report(error: BrokerError) -> None:
         nonlocal connected

@@ -21,6 +21,7 @@ def check(
     ] = None,
 ) -> None:
     """Check a config, and with --listen, the messages that reach it."""
+    from dbs_service.cli._broker import broker_doubts
     from dbs_service.config import resolve
     from dbs_service.config.load import load_config
     from dbs_service.config.review import describe_site, doubts
@@ -47,8 +48,10 @@ def check(
     say(f"  site    {describe_site(config)}")
     say(f"  timing  a step of {step:g} s, a lag of {lag:g} s, a backward pass every {period:g} s")
     say(f"  broker  {broker}{'' if named_url(config, mqtt) else ' (embedded)'}")
+    if not named_url(config, mqtt):
+        say("          which speaks MQTT 3.1.1, and refuses clients that need MQTT 5")
     say(f"  topics  {listed(topics)}")
-    for doubt in doubts(config):
+    for doubt in (*doubts(config), *broker_doubts(config, mqtt)):
         note(doubt)
     if listen:
         from dbs_service.cli.listen import listen as show_messages

@@ -55,13 +55,18 @@ def init(
     ] = None,
     mqtt: Annotated[
         str | None,
-        option("--mqtt", metavar="URL", help="Your broker. Without it, `serve` runs its own."),
+        option(
+            "--mqtt",
+            metavar="URL",
+            help="Your broker. Without it, `serve` runs its own, which has no MQTT 5.",
+        ),
     ] = None,
     output: Annotated[
         Path, option("--output", "-o", help="The file to write. An old one is kept as a backup.")
     ] = Path("site.toml"),
 ) -> None:
     """Write a site's config, ready to use."""
+    from dbs_service.cli._broker import broker_doubts
     from dbs_service.config.kinds import KINDS
     from dbs_service.config.load import build_config
     from dbs_service.config.review import describe_site, doubts
@@ -84,7 +89,7 @@ def init(
         note(f"The old {output} is kept as {backup}.")
     if password:
         _store_password(output.with_name(draft.tables["mqtt"]["password_file"]), password)
-    for line in (*draft.notes, *doubts(config)):
+    for line in (*draft.notes, *doubts(config), *broker_doubts(config)):
         note(line)
     say(f"Next: dbsmooth serve {shlex.quote(str(output))}")
 

@@ -13,7 +13,7 @@ from nats.aio.client import Client
 from nats.js.errors import APIError
 
 from dbs_service.config import Config
-from dbs_service.endpoints import Settings, tls_context
+from dbs_service.endpoints import Settings, distrust, tls_context
 from dbs_service.errors import UserError
 from dbs_service.logs import Warnings
 
@@ -133,10 +133,7 @@ class Connection:
                 "cluster.password_file"
             )
         if isinstance(error, ssl.SSLCertVerificationError):
-            return (
-                f"has a certificate that is not trusted ({error.verify_message}); set "
-                "cluster.ca_file to its authority's, and use the host name that it bears"
-            )
+            return f"has a certificate that {distrust(error, 'cluster')}"
         if isinstance(error, nats.errors.SecureConnWantedError):
             return "has no TLS; turn it on there, or write nats://HOST:PORT"
         return None

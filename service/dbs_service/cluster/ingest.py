@@ -8,12 +8,14 @@ from collections.abc import Iterator
 from hashlib import blake2b
 from typing import NamedTuple, NoReturn
 
+import msgspec
 from nats.js.errors import APIError
 
+from dbs_service.cluster.bucket import Bucket
 from dbs_service.cluster.connection import reason
 from dbs_service.cluster.log import INGEST_TICK, TICK_SECONDS, encode_ingested
 from dbs_service.cluster.process import Process
-from dbs_service.cluster.provision import find_stream
+from dbs_service.cluster.provision import is_set_up
 from dbs_service.cluster.tasks import until
 from dbs_service.config import Config, resolve
 from dbs_service.endpoints import Settings
@@ -22,8 +24,11 @@ from dbs_service.logs import log
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import Link, Message
 from dbs_service.serve.inbox import Inbox, Waiting
+from dbs_service.serve.receipts import Receipts
+from dbs_service.serve.subscriptions import Filters, Subscriptions
 from dbs_service.stages import Add, Intake, Tick
 from dbs_service.store import Arrival
+from dbs_service.topics import disjoint
 
 _HEADER_BYTES = 256
 _STUCK_SECONDS = 3.0
@@ -49,24 +54,48 @@ class Ingest(Process):
         self._intake = Intake(config, self._metrics)
         self._inbox = Inbox(config.mqtt.queue_bytes, self._metrics)
         self._session = Settings(config, "mqtt").text("client_id") or self._layout.stream
+        self._receipts = Receipts({})
         self._arrived = asyncio.Event()
+        wanted, prefix = self._intake.subscriptions, config.mqtt.prefix
+        self._subscriptions = Subscriptions(
+            self._inbox, self._metrics, prefix, wanted, (), self._remember
+        )
+        self._bucket = Bucket(self._connection, self._layout)
+        self._key = f"session.{blake2b(self._session.encode(), digest_size=8).hexdigest()}"
         self._has_stream = self._subscribed = False
         self._storing_since: float | None = None
 
     async def _start(self) -> None:
         await self._connection.open()
-        if not await find_stream(self._connection, self._layout):
+        if not await self._find_stream():
             log.info("waiting for a worker to make the stream %s", self._layout.stream)
         # Subscribed at once, so that the broker keeps what comes meanwhile.
         self._begin(self._nodes.keep_connected(self._use, session=self._session))
-        while not await find_stream(self._connection, self._layout):  # noqa: ASYNC110
+        while not await self._find_stream():  # noqa: ASYNC110
             await asyncio.sleep(_WAIT_SECONDS)
-        self._has_stream = True
         self._begin(self._forward())
         self._begin(self._tick())
         await until(lambda: self._subscribed)
         topics = ", ".join(self._intake.subscriptions)
         log.info("ready: reading %s from %s into %s", topics, self._nodes, self._connection)
+
+    async def _find_stream(self) -> bool:
+        """Whether it is there. Its bucket then tells what the session was subscribed to."""
+        connection, layout, subscriptions = self._connection, self._layout, self._subscriptions
+        if not self._has_stream and await is_set_up(connection, layout):
+            stored = (await self._bucket.get(self._key)).data
+            self._has_stream = True
+            if stored:
+                subscriptions.recall(msgspec.json.decode(stored, type=Filters))
+            else:
+                subscriptions.recall(disjoint(subscriptions.wanted), is_certain=False)
+        return self._has_stream
+
+    async def _remember(self, subscriptions: Filters) -> None:
+        while self._has_stream:
+            revision = (await self._bucket.get(self._key)).revision
+            if await self._bucket.put(self._key, msgspec.json.encode(subscriptions), revision):
+                return
 
     async def _use(self, link: Link) -> None:
         def receive(messages: list[Message]) -> None:
@@ -76,10 +105,11 @@ class Ingest(Process):
         self._inbox.listen_to(link)
         link.hand_over(receive)
         try:
-            await link.subscribe(self._intake.subscriptions)
+            await self._subscriptions.renew(link)
             self._subscribed = True
-            await link.wait_lost()
+            await self._subscriptions.keep(link)
         finally:
+            self._receipts.release(link.released)
             self._subscribed = False
             self._inbox.listen_to(None)
 
@@ -102,18 +132,20 @@ class Ingest(Process):
 
     async def _forward_batch(self, batch: list[Waiting]) -> None:
         """A track's next entry waits for the one before, so that no retry changes their order."""
-        arrivals = [(each.entry, each.link) for each in batch if isinstance(each.entry, Arrival)]
         queues: defaultdict[str, list[_Item]] = defaultdict(list)
-        for arrival, _ in arrivals:
-            for message in arrival.messages:
-                for item in self._items(message, arrival.now):
-                    queues[item.subject].append(item)
+        counts = self._metrics.messages
+        for entry, _, link, _ in batch:
+            if isinstance(entry, Arrival):
+                new = self._receipts.new_among(entry.messages, link)
+                counts["accepted"] += len(new)
+                counts["redelivered"] += len(entry.messages) - len(new)
+                for message in new:
+                    for item in self._items(message, entry.now):
+                        queues[item.subject].append(item)
         await asyncio.gather(*map(self._store_in_order, queues.values()))
-        for arrival, link in arrivals:
-            assert link
-            packet_ids = [message.packet_id for message in arrival.messages if message.packet_id]
-            self._inbox.acknowledge(link, packet_ids)
-            self._metrics.messages["accepted"] += len(arrival.messages)
+        for _, _, link, packet_ids in batch:
+            if link:
+                self._inbox.acknowledge(link, list(packet_ids))
         if any(isinstance(each.entry, Tick) for each in batch):
             for partition in range(self._layout.partitions):
                 await self._connection.tell(self._layout.tick(partition), INGEST_TICK)

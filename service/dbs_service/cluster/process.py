@@ -3,6 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
 from itertools import cycle
 from typing import Any, NoReturn
 
@@ -15,7 +16,7 @@ from dbs_service.endpoints import find_broker, named_url
 from dbs_service.errors import UserError
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import BrokerError, Link, connect
+from dbs_service.mqtt import BrokerError, History, Link, Stalled, connect
 from dbs_service.running import run_until_signalled
 from dbs_service.web.server import serve_http
 
@@ -53,10 +54,13 @@ class MqttNodes:
 
         The wait between tries does not grow: NATS's listener hangs up every second of an election.
         """
-        metrics, limit = self._metrics, self._payload_limit
+        metrics, history = self._metrics, History(self._metrics.count_refused_output)
+        opener = partial(
+            connect, session=session, will=will, payload_limit=self._payload_limit, history=history
+        )
         for broker in cycle(self._brokers):
             try:
-                async with connect(broker, session=session, will=will, payload_limit=limit) as link:
+                async with opener(broker) as link:
                     metrics.connected = True
                     metrics.connections += 1
                     await use(link)
@@ -67,6 +71,7 @@ class MqttNodes:
             await asyncio.sleep(_RETRY_SECONDS / len(self._brokers))
 
     def _report(self, error: BrokerError) -> None:
+        self._metrics.stalls += isinstance(error, Stalled)
         self._warnings.warn("broker", str(error), lambda: f"{error}. Trying again")
 
 

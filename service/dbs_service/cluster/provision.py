@@ -23,6 +23,7 @@ _DUPLICATE_SECONDS = 120.0
 _MADE_BY_ANOTHER = 10058
 _NOT_CLUSTERED = 10074
 _SETTINGS = "settings"
+_OUR_SERVERS = "dbsmooth"  # The name in deploy/cluster/nats.conf. Others' servers are left alone.
 
 
 def digests(config: Config) -> dict[str, str]:
@@ -67,6 +68,12 @@ async def find_stream(connection: Connection, layout: Layout) -> api.StreamInfo 
     return info
 
 
+async def is_set_up(connection: Connection, layout: Layout) -> bool:
+    """Whether a worker has made the stream and the bucket."""
+    stream = await find_stream(connection, layout)
+    return bool(stream and await _info(connection, layout.bucket_stream))
+
+
 async def _info(connection: Connection, stream: str) -> api.StreamInfo | None:
     with suppress(NotFoundError):
         return await connection.insist(
@@ -82,6 +89,7 @@ class Provision:
         self._section, self._connection, self._layout = config.cluster, connection, layout
         self._bucket = Bucket(connection, layout)
         self._digests = digests(config)
+        self._listener_bytes = config.mqtt.store_bytes
         self.identity = ""
         """What tells the stream from an earlier one of its name."""
         self.sourcing = False
@@ -161,10 +169,19 @@ class Provision:
             ours["sources"] = wanted.sources or []
         if any(getattr(actual, name) != value for name, value in ours.items()):
             await self._change(update, actual.evolve(**ours))
+        if self._connection.client._server_info.get("cluster") == _OUR_SERVERS:
+            await self._bound_listener()
         bucket = await _info(self._connection, self._layout.bucket_stream)
         if bucket and bucket.config.num_replicas != wanted.num_replicas:
             await self._change(update, bucket.config.evolve(num_replicas=wanted.num_replicas))
         self.sourcing = bool(wanted.sources)
+
+    async def _bound_listener(self) -> None:
+        """No setting of the server does, and on a full store no MQTT client can log in."""
+        info = await _info(self._connection, LISTENER_STREAM)
+        if info and (info.config.max_bytes or -1) < 0:
+            bounded = info.config.evolve(max_bytes=self._listener_bytes)
+            await self._change(self._connection.patient.update_stream, bounded)
 
     async def _change(self, call: Callable[[Any], Awaitable[object]], wanted: object) -> None:
         async def attempt() -> None:

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import msgspec
 
-from dbs_service.config._section import Count, Section
+from dbs_service.config._section import Count, Positive, Section
 from dbs_service.config.paths import FilePath
 
 Prefix = Annotated[
@@ -16,6 +16,7 @@ class MqttSection(Section, frozen=True):
     """The broker. With no `url`, `serve` runs the embedded one at `listen`.
 
     `queue_bytes` bounds the messages that wait in memory. Past it, QoS 0 messages are dropped.
+    The keys after it are the embedded broker's.
     """
 
     url: str | None = None
@@ -29,6 +30,9 @@ class MqttSection(Section, frozen=True):
     listen: str = "127.0.0.1:1883"
     allow_anonymous: bool = False
     queue_bytes: Count = 64 * 2**20
+    store_bytes: Annotated[int, msgspec.Meta(ge=2**20, le=2**50)] = 2**30
+    session_expiry: Positive = 86400.0
+    sync_period: Annotated[float, msgspec.Meta(ge=0, le=3600)] = 1.0
 
 
 class HttpSection(Section, frozen=True):

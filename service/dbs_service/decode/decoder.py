@@ -20,7 +20,7 @@ from dbs_service.errors import UserError
 from dbs_service.messages import Reading
 from dbs_service.text import quoted
 from dbs_service.timestamps import time_zone
-from dbs_service.topics import covers, disjoint, output_filters, track_filters, unescape
+from dbs_service.topics import covers, output_filters, track_filters, uncovered, unescape
 
 _CACHED = 1 << 14
 _LONGEST_CACHED_TOPIC = 256
@@ -54,7 +54,7 @@ class Decoder:
         self._mappings = _mappings(config, zone)
         self._cached_route = lru_cache(_CACHED)(self._route)
         self._cached_name = lru_cache(_CACHED)(self._name)
-        self.subscriptions = disjoint(
+        self.subscriptions = uncovered(
             [f"{self._native_start}#", *(mapping.topic.filter for mapping in self._mappings)]
         )
 

@@ -1,4 +1,4 @@
-"""One connection to a broker, and the loop that keeps one up.
+"""One connection to a broker.
 
 aiomqtt runs the session: log-in, will, subscriptions and keep-alive. Messages go beneath it,
 because it spends several system calls and a task on each (`benchmarks/live.py` measures both).
@@ -6,66 +6,92 @@ The link owns the socket, and passes every other packet to and from aiomqtt over
 """
 
 import asyncio
-import logging
-import random
-import secrets
 import socket
-import ssl
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from contextlib import suppress
 from typing import Any, NoReturn, TypeVar, cast
 
 import aiomqtt
-from aiomqtt.exceptions import MqttConnectError
 
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Broker
 from dbs_service.errors import UserError
 from dbs_service.logs import log
 from dbs_service.mqtt import _wire
+from dbs_service.mqtt._client import UNFIT_PAHO, session_client
+from dbs_service.mqtt._history import History
+from dbs_service.mqtt._sender import Sender
+from dbs_service.mqtt._terms import Terms, read_terms, reason_name
 from dbs_service.mqtt._wire import Message
+from dbs_service.text import quoted
 
 Result = TypeVar("Result")
 
 _KEEPALIVE = 15
-_TIMEOUT = 10.0
-_RETRY_DELAYS = (0.1, 3.0)
-_FIRST_ID = 1024  # aiomqtt numbers its subscriptions from 1.
-_IDS = 65536 - _FIRST_ID
 _WINDOW = 1000
-
-_SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
+_WATCH_SECONDS = 0.5
+_FRESH_SECONDS = 1.0
 
 
 class BrokerError(UserError):
     """The broker cannot be reached, has refused us, or has gone."""
 
 
-class _Refused(BrokerError):
-    """The broker has answered our log-in with a no."""
+class Stalled(BrokerError):
+    """We have hung up, as messages had stopped moving over a connection that was still open."""
 
 
 class Link(asyncio.Protocol):
     """A connection. Once it is lost it stays lost, and whatever is written to it goes nowhere."""
 
-    def __init__(self, broker: Broker, payload_limit: int) -> None:
+    def __init__(
+        self, broker: Broker, payload_limit: int, version: int = 4, history: History | None = None
+    ) -> None:
         self.on_progress: Callable[[], None] = lambda: None
         """Called when the broker confirms messages, or takes writes again."""
-        self.sent = 0
-        self.confirmed = 0
-        """The first `confirmed` of the `sent` QoS 1 messages have reached the broker."""
+        self.terms = Terms(version)
+        self.received = 0
+        """The count of QoS 1 messages from the broker."""
+        self.released: set[int] = set()
+        """Ids that the broker may use again, as it is known to have our acknowledgement."""
         self.congested = False
         self.lost = False
-        self._broker = broker
+        self._broker, self._history = broker, history or History()
+        self._sender = Sender(self._write, self.terms, self._history.refusals)
         self._on_messages: Callable[[list[Message]], None] = self._keep
-        self._splitter = _wire.Splitter(payload_limit)
+        self._splitter = _wire.Splitter(payload_limit, version)
         self._session_splitter = _wire.Splitter()
-        self._confirmed_early: set[int] = set()
         self._kept: list[Message] = []
         self._changed = asyncio.Event()
-        self._heard = False
-        self._paused = False
+        self._failure: BrokerError | None = None
+        self._pings: deque[set[int]] = deque()
+        self._heard_at = self._pinged_at = time.monotonic()
+        self._heard = self._paused = self._answered = self._lasting = self._leaving = False
         self._client: aiomqtt.Client
+
+    @property
+    def sent(self) -> int:
+        """The count of QoS 1 messages that were published."""
+        return self._sender.sent
+
+    @property
+    def confirmed(self) -> int:
+        """The first so many have reached the broker, or were refused by it for good."""
+        return self._sender.settled
+
+    @property
+    def wary(self) -> bool:
+        """Whether to hold QoS 0 back for a moment."""
+        return self._sender.wary
+
+    def is_live(self) -> bool:
+        """Whether the broker has just been heard, so that silence is no stall. If not, ask it."""
+        now = time.monotonic()
+        if now - max(self._heard_at, self._pinged_at) > _FRESH_SECONDS / 2:
+            self._ping()
+        return now - self._heard_at < _FRESH_SECONDS
 
     def hand_over(self, on_messages: Callable[[list[Message]], None]) -> None:
         """Give all messages to a function instead of `messages`. It must acknowledge them."""
@@ -77,8 +103,9 @@ class Link(asyncio.Protocol):
     async def subscribe(self, topics: Sequence[str], qos: int = 1) -> None:
         """Subscribe, and wait for the broker to agree."""
         codes = await self._ask(self._client.subscribe([(topic, qos) for topic in topics]))
-        for topic, code in zip(topics, codes, strict=False):
-            if code == 128:
+        for topic, answer in zip(topics, codes, strict=False):
+            code = answer if isinstance(answer, int) else cast(Any, answer).value
+            if code >= _wire.FAILURE:
                 raise BrokerError(f"{self._broker} refused {topic!r}; allow us to subscribe to it")
             if code == 0 and qos:
                 log.warning("%s gives %r at QoS 0 only: it may lose messages", self._broker, topic)
@@ -99,16 +126,17 @@ class Link(asyncio.Protocol):
 
     def acknowledge(self, packet_ids: Iterable[int]) -> None:
         """Tell the broker that messages which came over this link are safe."""
+        packet_ids = list(packet_ids)
         self._write(_wire.acknowledgements(packet_ids))
+        if packet_ids and self._history.numbering.may_reuse:
+            self._ping(packet_ids)
 
     def publish(self, publications: Iterable[Publication]) -> None:
-        """Write at once. The caller keeps `sent - confirmed` under 60,000."""
-        packets = []
-        for item in publications:
-            packet_id = _FIRST_ID + self.sent % _IDS if item.qos else 0
-            self.sent += packet_id > 0
-            packets.append(_wire.publish_packet(item.topic, item.payload, packet_id, item.retain))
-        self._write(b"".join(packets))
+        """Write as soon as the broker has room. The caller bounds `sent - confirmed`."""
+        confirmed = self.confirmed
+        self._sender.publish(publications)
+        if self.confirmed > confirmed:  # No answer will come for these.
+            asyncio.get_running_loop().call_soon(self._note_progress)
 
     async def send(self, publications: Sequence[Publication]) -> None:
         """Publish as fast as the broker takes it."""
@@ -118,8 +146,9 @@ class Link(asyncio.Protocol):
             await asyncio.sleep(0)
 
     async def flush(self) -> None:
-        """Wait until the broker has confirmed every QoS 1 message."""
-        await self._until(lambda: self.confirmed == self.sent)
+        """Wait until the broker has confirmed every QoS 1 message so far."""
+        sent = self.sent
+        await self._until(lambda: self.confirmed >= sent)
 
     def pause(self, paused: bool) -> None:
         """Stop reading from the broker, or start again."""
@@ -134,8 +163,41 @@ class Link(asyncio.Protocol):
             await self._changed.wait()
         raise self._loss()
 
-    def _loss(self) -> BrokerError:
-        return BrokerError(f"lost the connection to {self._broker}; check the broker and its log")
+    def give_up(self, symptom: str) -> None:
+        """Hang up, so that the next connection repeats whatever either side has missed."""
+        self._failure = self._failure or Stalled(f"{self._broker} has stalled: {symptom}")
+        self._transport.abort()
+
+    async def log_in(self, client_id: str, expiry: int, will: Publication | None) -> int | None:
+        """The broker's reason code, or None if it gave none. With no `expiry` nothing is kept."""
+        version, refusals = self.terms.version, self._history.refusals
+        self._lasting = expiry > 0
+        self._client = session_client(
+            self._broker, self._session_far_end, version, client_id, expiry, will, _KEEPALIVE
+        )
+        try:
+            await self._ask(self._client.__aenter__())
+        except BrokerError:
+            return self.terms.code or None
+        except UnicodeError:
+            raise UserError(UNFIT_PAHO) from None
+        if will and will.qos and refusals.has_suspects:
+            self.publish([will, *filter(None, [refusals.probe])])  # The will is true just now.
+        self._watch()
+        return self.terms.code
+
+    async def say_goodbye(self) -> None:
+        """Leave, so that the will is not published."""
+        self.hand_over(lambda _: None)
+        self._leaving = True
+        with suppress(BrokerError, TimeoutError):
+            async with asyncio.timeout(2):
+                await self._ask(self._client.__aexit__(None, None, None))
+                await self.wait_lost()
+
+    def _loss(self, cause: str = "") -> BrokerError:
+        problem = f"lost the connection to {self._broker}{cause}; check the broker and its log"
+        return self._failure or BrokerError(problem)
 
     async def _until(self, condition: Callable[[], bool]) -> None:
         while not condition():
@@ -147,22 +209,23 @@ class Link(asyncio.Protocol):
 
     async def _ask(self, request: Awaitable[Result]) -> Result:
         """Wait for aiomqtt, which on its own would not notice a lost connection."""
+        self.pause(False)
         answer, loss = asyncio.ensure_future(request), asyncio.ensure_future(self.wait_lost())
         try:
             await asyncio.wait((answer, loss), return_when=asyncio.FIRST_COMPLETED)
-            await asyncio.wait((answer,), timeout=0.1)  # A refusal comes just before the loss.
+            if not answer.done() and not self._answered:
+                await asyncio.wait((answer,), timeout=0.1)  # Let its thread finish connecting.
             return (answer if answer.done() else loss).result()
-        except MqttConnectError as error:
-            raise _Refused(
-                f"{self._broker} refused us ({error}); "
-                "check mqtt.username and DBSMOOTH_MQTT_PASSWORD or mqtt.password_file"
-            ) from None
         except aiomqtt.MqttError:
             raise self._loss() from None
         finally:
             answer.cancel()
             loss.cancel()
             await asyncio.gather(answer, loss, return_exceptions=True)
+
+    def _note_progress(self) -> None:
+        self._changed.set()
+        self.on_progress()
 
     def _keep(self, messages: list[Message]) -> None:
         self._kept += messages
@@ -173,19 +236,20 @@ class Link(asyncio.Protocol):
         if data and not self._transport.is_closing():
             self._transport.write(data)
 
-    def _attach(self, client: aiomqtt.Client) -> None:
-        """The one place that reaches inside aiomqtt and its paho client."""
-        self._client = client
-        inside = cast(Any, client)
-        inside._client._create_socket = lambda: self._session_far_end
-        # It leaves its verdict on a lost connection in a future, which asyncio would report.
-        inside._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
+    def _ping(self, acknowledged: Iterable[int] = ()) -> None:
+        self._pings.append(set(acknowledged))
+        self._pinged_at = time.monotonic()
+        self._write(_wire.PING)
 
-        def on_disconnect(*arguments: object) -> None:
-            with suppress(asyncio.CancelledError):  # It trips over a log-in that was given up.
-                inside._on_disconnect(*arguments)
-
-        inside._client.on_disconnect = on_disconnect
+    def _watch(self) -> None:
+        """Time is counted in calls, so that a pause of our own is not held against the broker."""
+        if self.lost:
+            return
+        asyncio.get_running_loop().call_later(_WATCH_SECONDS, self._watch)
+        if not self._paused and (overdue := self._sender.wait(_WATCH_SECONDS)):
+            self.give_up(f"it has not confirmed a message on {quoted(overdue.topic, 200)}")
+        if self.terms.keepalive and time.monotonic() > self._pinged_at + self.terms.keepalive / 2:
+            self._ping()
 
     def _from_session(self) -> None:
         try:
@@ -199,7 +263,10 @@ class Link(asyncio.Protocol):
             self._transport.close()
             asyncio.get_running_loop().call_later(1.0, self._transport.abort)
         for packet in self._session_splitter.feed(data).others:
-            self._write(packet)
+            if packet == _wire.PING:
+                self._ping()
+            else:
+                self._write(packet)
             # Under load the answer to a ping waits behind messages, which prove as much.
             if packet == _wire.PING and (self._heard or self._paused):
                 self._heard = False
@@ -224,137 +291,60 @@ class Link(asyncio.Protocol):
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         try:
             messages, confirmed, others = self._splitter.feed(data)
+            for packet in others:
+                self._take(packet)
         except ValueError:
             self._transport.abort()
             return
-        self._heard = self._heard or data != _wire.PONG
-        for packet in others:
-            self._to_session(packet)
+        self._heard, self._heard_at = self._heard or data != _wire.PONG, time.monotonic()
         if confirmed:
-            self._confirm(confirmed)
-        if messages:
-            self._on_messages(messages)
+            self._sender.confirm(confirmed)
+        if confirmed or others:
+            self._note_progress()
+        if messages and not self._failure:
+            self._deliver(messages)
 
-    def _confirm(self, packet_ids: list[int]) -> None:
-        early = self._confirmed_early
-        early.update(packet_ids)
-        while (oldest := _FIRST_ID + self.confirmed % _IDS) in early and self.confirmed < self.sent:
-            early.remove(oldest)
-            self.confirmed += 1
-        self._changed.set()
-        self.on_progress()
+    def _take(self, packet: bytes) -> None:
+        """Handle any packet but a message or a plain acknowledgement."""
+        kind, body = packet[0] >> 4, _wire.body_of(packet)
+        if kind == _wire.PUBACK and len(body) > 2:
+            return self._sender.refuse(int.from_bytes(body[:2]), body[2])
+        if kind == _wire.DISCONNECT:
+            self._failure = self._loss(f" ({reason_name(body[0] if body else 0)})")
+            return self._transport.abort()
+        if kind == _wire.CONNACK and not self._answered:
+            self._answered, self.terms = True, read_terms(packet, self.terms.version)
+            if self.terms.code:
+                return self._transport.abort()
+            self._sender = Sender(self._write, self.terms, self._history.refusals)
+            mends = self._lasting and self.terms.version == 5
+            self._history.numbering.begin(mends, self.terms.session_present)
+        elif packet == _wire.PONG and self._pings:
+            self.released |= self._pings.popleft()
+        return self._to_session(packet)
+
+    def _deliver(self, messages: list[Message]) -> None:
+        numbering = self._history.numbering
+        if (count := numbering.before_gap(messages)) < len(messages):
+            self.give_up("a message from it did not arrive")
+            messages[count:] = [message for message in messages[count:] if not message.packet_id]
+        packet_ids = [message.packet_id for message in messages if message.packet_id]
+        self.received += len(packet_ids)
+        for ids in (self.released, *self._pings):
+            ids.difference_update(packet_ids if numbering.may_reuse else list(ids))
+        self._on_messages(messages)
 
     def pause_writing(self) -> None:
         self.congested = True
 
     def resume_writing(self) -> None:
         self.congested = False
-        self._changed.set()
-        self.on_progress()
+        self._note_progress()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost = True
         asyncio.get_running_loop().remove_reader(self._session_end)
         self._session_end.close()
         self._changed.set()
-
-    async def _say_goodbye(self) -> None:
-        self.hand_over(lambda _: None)
-        with suppress(BrokerError, TimeoutError):
-            async with asyncio.timeout(2):
-                await self._ask(self._client.__aexit__(None, None, None))
-                await self.wait_lost()
-
-
-def new_client_id() -> str:
-    """An id that no other client has, short enough for every broker."""
-    return f"dbsmooth-{secrets.token_hex(7)}"
-
-
-@asynccontextmanager
-async def connect(
-    broker: Broker,
-    *,
-    session: str | None = None,
-    clean: bool = False,
-    will: Publication | None = None,
-    payload_limit: int = 2**28,
-) -> AsyncIterator[Link]:
-    """Connect, or raise BrokerError.
-
-    `session` is the client id of a persistent session, which `clean` erases. With none, the broker
-    forgets us when we leave.
-    """
-    link = Link(broker, payload_limit)
-    transport = await _open(broker, link)
-    client = aiomqtt.Client(
-        *broker.address,
-        username=broker.username,
-        password=broker.password,
-        identifier=session or new_client_id(),
-        clean_session=clean or session is None,
-        will=aiomqtt.Will(will.topic, will.payload, will.qos, will.retain) if will else None,
-        keepalive=_KEEPALIVE,
-        timeout=_TIMEOUT,
-        logger=_SILENT,
-    )
-    link._attach(client)
-    try:
-        await _log_in(link, client, broker)
-        try:
-            yield link
-        finally:
-            await link._say_goodbye()
-    finally:
-        transport.abort()
-
-
-async def _open(broker: Broker, link: Link) -> asyncio.Transport:
-    try:
-        async with asyncio.timeout(_TIMEOUT):
-            transport, _ = await asyncio.get_running_loop().create_connection(
-                lambda: link, *broker.address, ssl=broker.tls
-            )
-    except ssl.SSLCertVerificationError as error:
-        raise BrokerError(
-            f"the certificate of {broker} is not trusted ({error.verify_message}); set "
-            "mqtt.ca_file to its authority's certificate, and use the host name that it bears"
-        ) from None
-    except OSError as error:
-        reason = error.strerror or ("timed out" if isinstance(error, TimeoutError) else "closed")
-        raise BrokerError(
-            f"cannot reach {broker} ({reason}); start the broker, or name the right one with --mqtt"
-        ) from None
-    return transport
-
-
-async def _log_in(link: Link, client: aiomqtt.Client, broker: Broker) -> None:
-    try:
-        await link._ask(client.__aenter__())
-    except _Refused:
-        raise
-    except BrokerError:
-        advice = "check mqtt.cert_file" if broker.tls else "if it wants TLS, write mqtts://"
-        raise BrokerError(f"{broker} did not answer as an MQTT broker; {advice}") from None
-
-
-async def keep_connected(
-    opener: Callable[[], AbstractAsyncContextManager[Link]],
-    use: Callable[[Link], Awaitable[None]],
-    report: Callable[[BrokerError], None],
-) -> None:
-    """Run `use` on one connection after another, with backoff, until it returns."""
-    loop = asyncio.get_running_loop()
-    shortest, longest = _RETRY_DELAYS
-    delay = shortest
-    while True:
-        began = loop.time()
-        try:
-            async with opener() as link:
-                return await use(link)
-        except BrokerError as error:
-            report(error)
-        if loop.time() - began > longest:
-            delay = shortest
-        await asyncio.sleep(delay * random.uniform(0.5, 1.0))
-        delay = min(2 * delay, longest)
+        if not self._leaving:
+            self._sender.note_loss()

@@ -8,7 +8,9 @@ import msgspec
 
 PING = b"\xc0\x00"
 PONG = b"\xd0\x00"
-_PUBLISH, _PUBACK = 3, 4
+CONNACK, PUBLISH, PUBACK, DISCONNECT = 2, 3, 4, 14
+FAILURE = 0x80
+"""From this up, a reason code of MQTT 5 is a no."""
 _LONGEST_HEADER = 2 + 65535 + 2
 _acknowledgement = struct.Struct(">BBH").pack
 _short = struct.Struct(">H").pack
@@ -33,13 +35,14 @@ class Packets(NamedTuple):
 
 
 class Splitter:
-    """Cuts a stream into packets.
+    """Cuts a stream into packets. `version` is 4 for MQTT 3.1.1, as on the wire.
 
     A payload over `payload_limit` is cut one byte past it, so that it is seen to be too large
     without ever being held whole.
     """
 
-    def __init__(self, payload_limit: int = 2**28) -> None:
+    def __init__(self, payload_limit: int = 2**28, version: int = 4) -> None:
+        self._has_properties = version == 5
         self._longest_payload = payload_limit + 1
         self._longest_body = self._longest_payload + _LONGEST_HEADER
         self._partial = bytearray()
@@ -65,9 +68,9 @@ class Splitter:
                 self._needed = end - start
                 break
             kind = data[start] >> 4
-            if kind == _PUBLISH and length >= 2:
+            if kind == PUBLISH and length >= 2:
                 packets.messages.append(self._message(data, data[start], body, end))
-            elif kind == _PUBACK and length == 2:
+            elif kind == PUBACK and (length == 2 or (length > 2 and data[body + 2] < FAILURE)):
                 packets.confirmed.append(data[body] << 8 | data[body + 1])
             else:
                 packets.others.append(data[start:end])
@@ -81,6 +84,9 @@ class Splitter:
         start = topic_end + 2 if flags & 6 else topic_end
         if start > end:
             raise ValueError("a topic is longer than its packet")
+        if self._has_properties:
+            skipped, start = _read_length(data, start)
+            start += skipped
         return Message(
             data[body + 2 : topic_end].decode("utf-8", "replace"),
             data[start : min(end, start + self._longest_payload)],
@@ -102,19 +108,27 @@ def _read_length(data: bytes, start: int) -> tuple[int, int]:
     return 0, len(data) + 1
 
 
-def publish_packet(topic: str, payload: bytes, packet_id: int = 0, retain: bool = False) -> bytes:
+def body_of(packet: bytes) -> bytes:
+    """A whole packet without its fixed header."""
+    return packet[_read_length(packet, 1)[1] :]
+
+
+def publish_packet(
+    topic: str, payload: bytes, packet_id: int = 0, retain: bool = False, version: int = 4
+) -> bytes:
     """A PUBLISH: at QoS 1 if it has a `packet_id`, else at QoS 0."""
     name = topic.encode()
     identifier = _short(packet_id) if packet_id else b""
-    header = bytearray((_PUBLISH << 4 | len(identifier) | retain,))
-    length = 2 + len(name) + len(identifier) + len(payload)
+    properties = b"\0" if version == 5 else b""
+    header = bytearray((PUBLISH << 4 | len(identifier) | retain,))
+    length = 2 + len(name) + len(identifier) + len(properties) + len(payload)
     while length > 127:
         header.append(length & 127 | 128)
         length >>= 7
     header.append(length)
-    return b"".join((header, _short(len(name)), name, identifier, payload))
+    return b"".join((header, _short(len(name)), name, identifier, properties, payload))
 
 
 def acknowledgements(packet_ids: Iterable[int]) -> bytes:
     """A PUBACK for each id."""
-    return b"".join([_acknowledgement(_PUBACK << 4, 2, packet_id) for packet_id in packet_ids])
+    return b"".join([_acknowledgement(PUBACK << 4, 2, packet_id) for packet_id in packet_ids])

@@ -2,11 +2,12 @@
 
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dbs_service.logs import Warnings
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import Link, Message
+from dbs_service.mqtt import Link, Message, Selection
 from dbs_service.stages import Resume, Tick
 from dbs_service.store import Arrival, Entry
 
@@ -14,15 +15,18 @@ BATCH_BYTES = 64 * 1024
 _OVERHEAD = 200  # What Python spends on a message, beyond its bytes.
 _DEAF_AFTER = 1.0
 _HOLDING_AFTER = 0.25
+_ASK_AHEAD = 0.5
+_SLOWEST_ANSWER = 3.0
 _FULL = "the input queue is full: QoS 0 messages are dropped; publish at QoS 1, or add --workers"
 
 
 class Waiting(NamedTuple):
-    """An entry, its cost in memory, and the link on which its messages are to be acknowledged."""
+    """An entry, its cost in memory, and what to acknowledge on which link once it is safe."""
 
     entry: Entry
     size: int = _OVERHEAD
     link: Link | None = None
+    packet_ids: Sequence[int] = ()
 
 
 class Inbox:
@@ -30,16 +34,17 @@ class Inbox:
 
     def __init__(self, capacity: int, metrics: Metrics) -> None:
         self.link: Link | None = None
+        self.selection = Selection(["#"])
         self.paused = False
         self.depth = 0
         self.last_arrival = 0.0
         self._queue: deque[Waiting] = deque()
-        self._closed = False
+        self._closed = self._asking = False
         self._size = 0
         self._capacity = capacity
         self._unacknowledged: dict[int, Message] = {}
         self._listened_at = 0.0
-        self._counts = metrics.messages
+        self._counts, self._refused = metrics.messages, metrics.refused
         self._warnings = Warnings()
 
     def __bool__(self) -> bool:
@@ -50,6 +55,11 @@ class Inbox:
         """How long the oldest message has waited."""
         oldest = next((item.entry for item in self._queue if isinstance(item.entry, Arrival)), None)
         return max(time.time() - oldest.now, 0.0) if oldest else 0.0
+
+    @property
+    def is_holding(self) -> bool:
+        """Whether the broker may be waiting for us."""
+        return bool(self._unacknowledged or self.paused or self._closed)
 
     def listen_to(self, link: Link | None) -> None:
         """Take messages from a new link, or from none."""
@@ -68,27 +78,38 @@ class Inbox:
             return
         now = self.last_arrival = time.time()
         self._note_listening(now)
-        piece, size = [], 0
+        piece: list[Message] = []
+        packet_ids, size = [], 0
         for message in messages:
-            if self._admit(message):
+            if not self._admit(message):
+                continue
+            if message.packet_id:
+                packet_ids.append(message.packet_id)
+            size += len(message.payload) + len(message.topic) + _OVERHEAD
+            if self.selection.admits(message, now):
                 piece.append(message)
-                size += len(message.payload) + len(message.topic) + _OVERHEAD
-                if size >= BATCH_BYTES:
-                    self._put_arrival(Arrival(now, piece), size, link)
-                    piece, size = [], 0
-        if piece:
-            self._put_arrival(Arrival(now, piece), size, link)
+            else:
+                self._count_unwanted(message)
+            if size >= BATCH_BYTES:
+                self._put_arrival(Arrival(now, piece), size, link, packet_ids)
+                piece, packet_ids, size = [], [], 0
+        if piece or packet_ids:
+            self._put_arrival(Arrival(now, piece), size, link, packet_ids)
         if self._size >= self._capacity and any(message.packet_id for message in messages):
             self._pause(True)
 
     def tick(self, due: float) -> None:
-        """Let time pass, unless it may be we who keep the broker from sending."""
+        """Let time pass, unless the connection may have stalled, or we hold the broker back."""
         now = time.time()
         holding = (self._unacknowledged or self._queue) and now - self.last_arrival > _HOLDING_AFTER
-        if self.link and not (holding or self._closed):
-            self._note_listening(now)
-            if now >= due:
-                self.put(Waiting(Tick(now)))
+        if not self.link or holding or self._closed:
+            return
+        if now >= due - _ASK_AHEAD and not self.link.is_live():
+            self._asking = True
+            return
+        self._note_listening(now, _SLOWEST_ANSWER if self._asking else _DEAF_AFTER)
+        if now >= due:
+            self.put(Waiting(Tick(now)))
 
     def put(self, waiting: Waiting) -> None:
         """Queue an entry."""
@@ -129,15 +150,21 @@ class Inbox:
             return False
         return True
 
-    def _put_arrival(self, arrival: Arrival, size: int, link: Link) -> None:
-        self.put(Waiting(arrival, size, link))
+    def _count_unwanted(self, message: Message) -> None:
+        if self.selection.wants(message.topic):
+            self._counts["redelivered"] += 1
+        elif not message.retained:
+            self._refused["other_topic"] += 1
+
+    def _put_arrival(self, arrival: Arrival, size: int, link: Link, packet_ids: list[int]) -> None:
+        self.put(Waiting(arrival, size, link, packet_ids))
         self.depth += len(arrival.messages)
 
-    def _note_listening(self, now: float) -> None:
+    def _note_listening(self, now: float, longest_gap: float = _DEAF_AFTER) -> None:
         """After a gap, or a step of the system's clock, no track may be taken for silent."""
-        if not 0 <= now - self._listened_at <= _DEAF_AFTER:
+        if not 0 <= now - self._listened_at <= longest_gap:
             self.put(Waiting(Resume(now)))
-        self._listened_at = now
+        self._listened_at, self._asking = now, False
 
     def _pause(self, paused: bool) -> None:
         self.paused = paused

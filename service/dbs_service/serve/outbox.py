@@ -83,16 +83,23 @@ class Outbox:
 
     def send_through(self, link: Link | None) -> None:
         """Use a new link, or none. What the old one left unconfirmed is sent again."""
+        self._forget_confirmed()
+        if old := self.link:
+            # The oldest parcel goes on from its first message that may not have arrived.
+            end, written = old.sent, self._sent_of_first
+            if self._in_flight:
+                end, written = self._in_flight[0][0], len(self._in_flight[0][1].publications)
+            self._sent_of_first = max(written - (end - old.confirmed), 0)
         self._front.extendleft(parcel for _, parcel in reversed(self._in_flight))
         self._in_flight.clear()
-        self._unsent = sum(len(parcel.publications) for parcel in chain(self._front, self._back))
-        self.link, self._sent_of_first = link, 0
+        waiting = sum(len(parcel.publications) for parcel in chain(self._front, self._back))
+        self.link, self._unsent = link, waiting - self._sent_of_first
         self.pump()
 
     def hurry(self, publications: list[Publication]) -> None:
         """Publish at QoS 0. If the broker cannot take them for long, the oldest are dropped."""
-        if self.link and not (self.link.congested or self.link.lost or self._hasty):
-            self.link.publish(publications)
+        if (link := self.link) and not (link.congested or link.lost or link.wary or self._hasty):
+            link.publish(publications)
             return
         self._hasty.append(publications)
         self._hasty_size += _size(publications)
@@ -111,10 +118,16 @@ class Outbox:
         """Forget what has been confirmed, and send what there is room for."""
         if (link := self.link) is None or link.lost:
             return
-        while self._in_flight and self._in_flight[0][0] <= link.confirmed:
-            self._in_flight.popleft()
-        while self._hasty and not link.congested:
+        self._forget_confirmed()
+        self._send_assured(link)
+        while self._hasty and not (link.congested or link.wary):
             link.publish(self._take_hasty())
+
+    def _forget_confirmed(self) -> None:
+        while self.link and self._in_flight and self._in_flight[0][0] <= self.link.confirmed:
+            self._in_flight.popleft()
+
+    def _send_assured(self, link: Link) -> None:
         # A short window keeps filtered estimates from queueing behind a burst at the broker. It
         # widens with the backlog, as a distant broker needs.
         window = min(_LEAST_IN_FLIGHT + self._unsent // 4, _MOST_IN_FLIGHT)

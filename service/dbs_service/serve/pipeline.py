@@ -109,6 +109,8 @@ class Pipeline:
 
     def attach(self, link: Link | None) -> None:
         """Use a new connection, or none."""
+        if old := self.inbox.link:
+            self._receipts.release(old.released)
         self.inbox.listen_to(link)
         self.outbox.send_through(link)
         if link:
@@ -179,9 +181,8 @@ class Pipeline:
     def _start_new(self, taken: list[Waiting]) -> None:
         batch = Batch(self._number + 1, [])
         job = _Job(Parcel(batch.number, []), sum([waiting.size for waiting in taken]))
-        for entry, _, link in taken:
+        for entry, _, link, packet_ids in taken:
             if link and isinstance(entry, Arrival):
-                packet_ids = [message.packet_id for message in entry.messages if message.packet_id]
                 job.acknowledgements.setdefault(link, []).extend(packet_ids)
                 entry.messages = self._without_repeats(entry.messages, link)
             batch.entries.append(entry)

@@ -13,14 +13,15 @@ from dbs_service.broker import EmbeddedBroker
 from dbs_service.config import Config, resolve
 from dbs_service.endpoints import Broker, Settings, embedded_address, find_broker, named_url
 from dbs_service.errors import UserError
-from dbs_service.logs import Warnings, log
+from dbs_service.logs import log
 from dbs_service.metrics import Metrics, ShardMetrics
-from dbs_service.mqtt import Link
 from dbs_service.running import first_error, within
 from dbs_service.serve.inbox import Waiting
+from dbs_service.serve.keeper import Keeper
 from dbs_service.serve.options import Options
 from dbs_service.serve.pipeline import Pipeline
 from dbs_service.serve.session import Session
+from dbs_service.serve.subscriptions import Filters, Subscriptions
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
 from dbs_service.stages import Finish
@@ -36,7 +37,6 @@ _CATCH_UP_SECONDS = 3.0
 _QUIET_SECONDS = 0.05
 _LINGER_SECONDS = 0.5
 _SCRAPE_SECONDS = 0.5
-_BROKER_DISK_FULL = "the embedded broker takes no readings, as its disk is full; free some space"
 _NO_STATE = (
     "no --state folder: a crash loses the tracks and the readings on their way, and nothing waits "
     "for a restart; add --state DIR to lose nothing"
@@ -53,9 +53,9 @@ class Service:
         self._config, self._options, self._workers = config, options, workers
         self._metrics = Metrics(resolve.timing(config).lag if options.lag is None else options.lag)
         self._writer = Writer(self._metrics)
-        self._embedded: EmbeddedBroker | None = None
+        self._keeper: Keeper | None = None
         self._measuring: asyncio.Future[list[ShardMetrics]] | None = None
-        self._stopping = self._broker_failed = False
+        self._stopping = False
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set, and then drain."""
@@ -64,15 +64,15 @@ class Service:
             gc.freeze()
             try:
                 async with asyncio.TaskGroup() as group:
-                    duties = (self._pipeline.run(), self._session.run(), self._tend_broker())
-                    tasks = [group.create_task(duty) for duty in duties]
+                    running = (self._pipeline, self._session, self._keeper)
+                    tasks = [group.create_task(part.run()) for part in running if part]
                     await stop.wait()
                     await self._drain()
                     for task in tasks:
                         task.cancel()
             except* UserError as errors:
                 raise first_error(errors) from None
-            if self._embedded:  # It ends with us, so let it hand the last output on.
+            if self._keeper:  # Its broker ends with us, so let it hand the last output on.
                 await asyncio.sleep(_LINGER_SECONDS)
         log.info("stopped")
 
@@ -82,7 +82,7 @@ class Service:
             return "stopping"
         if not self._pipeline.recovered:
             return "loading the kernels and the tracks"
-        if self._broker_failed:
+        if self._keeper and self._keeper.failed:
             return "the embedded broker has failed"
         if not (hasattr(self, "_session") and self._session.online):
             return "not connected and subscribed to the broker"
@@ -114,56 +114,48 @@ class Service:
             config, store, self._writer, self._workers, self._metrics, view, embedded
         )
         await parts.enter_async_context(serve_http(config, options.http, self, view))
-        if embedded:
-            broker = await self._embed(broker, parts)
         client_id = Settings(config, "mqtt").text("client_id") or self._identity.client_id
+        if embedded:
+            broker = await self._embed(broker, client_id, parts)
+        pipeline, metrics = self._pipeline, self._metrics
+        self._subscriptions = Subscriptions(
+            pipeline.inbox,
+            metrics,
+            config.mqtt.prefix,
+            pipeline.intake.subscriptions,
+            self._identity.subscriptions,
+            self._remember,
+        )
         self._session = Session(
-            config, broker, client_id, self._pipeline, self._metrics, self._prune
+            config, broker, client_id, pipeline, metrics, self._subscriptions, folder is not None
         )
         if folder is None:
             log.warning(_NO_STATE)
             parts.push_async_callback(self._session.erase)
 
-    async def _embed(self, login: Broker, parts: AsyncExitStack) -> Broker:
-        settings = Settings(self._config, "mqtt")
+    async def _embed(self, login: Broker, client_id: str, parts: AsyncExitStack) -> Broker:
+        settings, section = Settings(self._config, "mqtt"), self._config.mqtt
         folder = self._store.folder or Path(
             parts.enter_context(tempfile.TemporaryDirectory(prefix="dbsmooth-"))
         )
-        self._embedded = EmbeddedBroker(
+        embedded = EmbeddedBroker(
             folder / "broker",
             embedded_address(settings),
             username=login.username,
             password=login.password,
             allow_anonymous=settings.flag("allow_anonymous"),
+            store_bytes=section.store_bytes,
+            sync_period=section.sync_period,
         )
-        parts.callback(self._embedded.stop)
-        await asyncio.to_thread(self._embedded.start)
-        log.info("embedded broker on %s", self._embedded.url)
-        return self._embedded.broker
+        parts.callback(embedded.stop)
+        self._keeper = Keeper(embedded, section.session_expiry, client_id)
+        await self._keeper.start()
+        log.info("embedded broker on %s", embedded.url)
+        return embedded.broker
 
-    async def _tend_broker(self) -> None:
-        """Start the embedded broker again if it has died, or a full disk has jammed it."""
-        warnings = Warnings()
-        while embedded := self._embedded:
-            await asyncio.sleep(1.0)
-            self._broker_failed = embedded.jammed or not embedded.running
-            if not self._broker_failed:
-                continue
-            if embedded.has_room:
-                log.warning("the embedded broker has failed; starting it again")
-                await asyncio.to_thread(embedded.start)
-                self._broker_failed = False
-            else:
-                warnings.warn("full", "", lambda: _BROKER_DISK_FULL)
-
-    async def _prune(self, link: Link) -> None:
-        """Drop the subscriptions that an earlier config left in the session."""
-        wanted = self._pipeline.intake.subscriptions
-        if stale := [topic for topic in self._identity.subscriptions if topic not in wanted]:
-            await link.unsubscribe(stale)
-        if self._identity.subscriptions != wanted:
-            self._identity = msgspec.structs.replace(self._identity, subscriptions=wanted)
-            await self._writer.run(self._store.set_identity, self._identity)
+    async def _remember(self, subscriptions: Filters) -> None:
+        self._identity = msgspec.structs.replace(self._identity, subscriptions=subscriptions)
+        await self._writer.run(self._store.set_identity, self._identity)
 
     async def _drain(self) -> None:
         """With a state folder the tracks are saved, to go on later. Without one they are ended."""

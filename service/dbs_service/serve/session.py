@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
@@ -11,12 +10,14 @@ from dbs_service.encode import Publication
 from dbs_service.endpoints import Broker
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import BrokerError, Link, connect, keep_connected
+from dbs_service.mqtt import FOREVER, BrokerError, History, Link, Stalled, connect, keep_connected
 from dbs_service.running import within
 from dbs_service.serve.pipeline import Pipeline
+from dbs_service.serve.subscriptions import Subscriptions
 from dbs_service.topics import status_topic
 
 _FAREWELL_SECONDS = 2.0
+_STATELESS_EXPIRY = 86400  # Nobody returns to the session of a killed run that had no state.
 
 
 class Session:
@@ -29,10 +30,12 @@ class Session:
         client_id: str,
         pipeline: Pipeline,
         metrics: Metrics,
-        prune: Callable[[Link], Awaitable[None]],
+        subscriptions: Subscriptions,
+        lasting: bool = True,
     ) -> None:
-        self.online = False
-        self._broker, self._pipeline, self._metrics, self._prune = broker, pipeline, metrics, prune
+        self.online = self._has_been_ready = False
+        self._broker, self._pipeline, self._metrics = broker, pipeline, metrics
+        self._subscriptions = subscriptions
         self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
         self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
         self._connect = partial(
@@ -41,6 +44,8 @@ class Session:
             session=client_id,
             will=self._offline,
             payload_limit=config.limits.payload_bytes,
+            expiry=FOREVER if lasting else _STATELESS_EXPIRY,
+            history=History(metrics.count_refused_output),
         )
         self._warnings = Warnings()
 
@@ -59,12 +64,14 @@ class Session:
         self._metrics.connections += 1
         self._pipeline.attach(link)
         try:
-            await link.subscribe(self._pipeline.intake.subscriptions)
+            await self._subscriptions.renew(link)
             await within(math.inf, lambda: self._pipeline.recovered or link.lost)
+            link.publish([self._online])
+            sent = link.sent
+            await within(math.inf, lambda: link.confirmed >= sent or link.lost)
             if not link.lost:
-                await self._prune(link)
                 self._announce(link)
-            await link.wait_lost()
+            await self._subscriptions.keep(link)
         finally:
             self.online = self._metrics.connected = False
             self._pipeline.attach(None)
@@ -74,13 +81,14 @@ class Session:
                 await asyncio.wait_for(link.flush(), _FAREWELL_SECONDS)
 
     def _announce(self, link: Link) -> None:
-        link.publish([self._online])
         self.online = True
-        topics = ", ".join(self._pipeline.intake.subscriptions)
-        if self._metrics.connections == 1:
-            log.info("ready: reading %s from %s", topics, self._broker)
+        if not self._has_been_ready:
+            self._has_been_ready, topics = True, ", ".join(self._subscriptions.wanted)
+            version = "5" if link.terms.version == 5 else "3.1.1"
+            log.info("ready: reading %s from %s, in MQTT %s", topics, self._broker, version)
         else:
             self._warnings.warn("back", "", lambda: f"ready again: connected to {self._broker}")
 
     def _report(self, error: BrokerError) -> None:
+        self._metrics.stalls += isinstance(error, Stalled)
         self._warnings.warn("broker", str(error), lambda: f"{error}. Trying again")

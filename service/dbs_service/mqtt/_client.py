@@ -1,0 +1,68 @@
+"""aiomqtt's client, made to talk to a socket of ours: the one place that reaches inside it."""
+
+import asyncio
+import logging
+import socket
+from contextlib import suppress
+from typing import Any, cast
+
+import aiomqtt
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
+
+from dbs_service.encode import Publication
+from dbs_service.endpoints import Broker
+
+TIMEOUT = 10.0
+RECEIVE_MAXIMUM = 1024
+"""The messages that a broker may send ahead of our acknowledgements."""
+UNFIT_PAHO = (
+    "the installed paho-mqtt does not take a socket as dbsmooth expects, so no log-in was sent; "
+    "install paho-mqtt 2.1 or 2.2, or upgrade dbsmooth"
+)
+# paho is never told where the broker is. Should it open a socket of its own, which would have no
+# TLS, this name raises UnicodeError before anything is looked up.
+_NOWHERE = ".."
+_SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
+
+
+def session_client(
+    broker: Broker,
+    channel: socket.socket,
+    version: int,
+    client_id: str,
+    expiry: int,
+    will: Publication | None,
+    keepalive: int,
+) -> aiomqtt.Client:
+    """A client that speaks over `channel`. An `expiry` of 0 asks for a clean session."""
+    properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+    properties.SessionExpiryInterval, properties.ReceiveMaximum = expiry, RECEIVE_MAXIMUM
+    client = aiomqtt.Client(
+        _NOWHERE,
+        username=broker.username,
+        password=broker.password,
+        identifier=client_id,
+        protocol=aiomqtt.ProtocolVersion(version),
+        will=aiomqtt.Will(will.topic, will.payload, will.qos, will.retain) if will else None,
+        keepalive=keepalive,
+        timeout=TIMEOUT,
+        logger=_SILENT,
+        **cast(
+            dict[str, Any],
+            {"clean_start": not expiry, "properties": properties}
+            if version == 5
+            else {"clean_session": not expiry},
+        ),
+    )
+    inside = cast(Any, client)
+    inside._client._create_socket = lambda: channel
+    # It leaves its verdict on a lost connection in a future, which asyncio would report.
+    inside._disconnected.add_done_callback(lambda done: done.cancelled() or done.exception())
+
+    def on_disconnect(*arguments: object) -> None:
+        with suppress(asyncio.CancelledError):  # It trips over a log-in that was given up.
+            inside._on_disconnect(*arguments)
+
+    inside._client.on_disconnect = on_disconnect
+    return client

@@ -1,0 +1,1 @@
+from tests.support.rabbitmq import rabbitmq, rabbitmq_server  # noqa: F401
