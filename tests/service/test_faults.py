@@ -1,5 +1,6 @@
 """Kills, broken connections, absent brokers, a full disk and too much load."""
 
+import asyncio
 import resource
 import signal
 
@@ -8,6 +9,13 @@ import pytest
 
 from benchmarks import traffic
 from benchmarks.soak import soak
+from dbs_service.config.load import load_config
+from dbs_service.errors import UserError
+from dbs_service.running import within
+from dbs_service.serve import watchdog
+from dbs_service.serve.options import Options
+from dbs_service.serve.service import Service
+from dbs_service.serve.workers import Workers
 from tests.service.flows import PATIENT, SMOOTHED, Relay, from_file, send
 from tests.support.brokers import ROOMY, Client, Mosquitto, wait_until
 from tests.support.service import Serve
@@ -168,3 +176,24 @@ def test_overload_drops_and_counts_qos_0_and_holds_back_qos_1(tmp_path):
         assert service.metric("dbs_refused_total") == 2000 - dropped
         assert service.metric("dbs_mqtt_connections_total") == 1
         assert service.log.count("the input queue is full") == 1
+
+
+async def test_a_worker_that_hangs_fails_readiness_and_then_ends_the_service(
+    site, mosquitto, monkeypatch
+):
+    monkeypatch.setattr(watchdog, "_ROUND_SECONDS", 0.005)
+    config = load_config(site)
+    async with Workers(1, config, None) as workers:
+        options = Options(site, mosquitto.url, "127.0.0.1:0", None, None, 1, False)
+        serving = asyncio.create_task(
+            (service := Service(config, options, workers)).run(asyncio.Event())
+        )
+        await asyncio.sleep(0)
+        await within(200, lambda: service.unready() is None)
+        workers._workers[0]._process.send_signal(signal.SIGSTOP)
+        with Client(mosquitto.broker) as client:
+            send(client, traffic.steps(1, 1))
+        await within(60, lambda: service.unready() == "a worker does not answer")
+        assert service.unready() == "a worker does not answer"
+        with pytest.raises(UserError, match="a worker does not answer; start the service again"):
+            await serving

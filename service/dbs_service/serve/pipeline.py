@@ -97,6 +97,13 @@ class Pipeline:
         """Whether all that has arrived is durable and worked off."""
         return not (self._replay or self.inbox or self._jobs)
 
+    @property
+    def awaited(self) -> tuple[int, str] | None:
+        """The number of the oldest batch on its way, and what it waits for."""
+        if not self._jobs:
+            return None
+        return self._jobs[0].parcel.number, "a worker" if self._jobs[0].replies_due else "the disk"
+
     async def run(self) -> None:
         """Recover, and then keep going until cancelled."""
         async with asyncio.TaskGroup() as tasks:

@@ -22,6 +22,7 @@ from dbs_service.serve.options import Options
 from dbs_service.serve.pipeline import Pipeline
 from dbs_service.serve.session import Session
 from dbs_service.serve.subscriptions import Filters, Subscriptions
+from dbs_service.serve.watchdog import Watchdog
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
 from dbs_service.stages import Finish
@@ -56,6 +57,10 @@ class Service:
         self._keeper: Keeper | None = None
         self._measuring: asyncio.Future[list[ShardMetrics]] | None = None
         self._stopping = False
+        # A full disk has answered, and is waited for however long that takes.
+        self._watchdog = Watchdog(
+            lambda: self._pipeline.awaited if self._metrics.writable else None
+        )
 
     async def run(self, stop: asyncio.Event) -> None:
         """Serve until `stop` is set, and then drain."""
@@ -64,7 +69,7 @@ class Service:
             gc.freeze()
             try:
                 async with asyncio.TaskGroup() as group:
-                    running = (self._pipeline, self._session, self._keeper)
+                    running = (self._pipeline, self._session, self._keeper, self._watchdog)
                     tasks = [group.create_task(part.run()) for part in running if part]
                     await stop.wait()
                     await self._drain()
@@ -86,7 +91,7 @@ class Service:
             return "the embedded broker has failed"
         if not (hasattr(self, "_session") and self._session.online):
             return "not connected and subscribed to the broker"
-        return None if self._metrics.writable else "the state cannot be written"
+        return self._watchdog.problem if self._metrics.writable else "the state cannot be written"
 
     async def scrape(self) -> bytes:
         """The metrics. A busy worker's are those that it last gave."""
