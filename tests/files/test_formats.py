@@ -124,6 +124,16 @@ def test_movebank_may_be_mostly_failed_fixes(save):
         assert sorted(recording.passed_over.values()) == [1, 1, 500]
 
 
+def test_movebank_tags_stand_in_for_animals_that_are_not_named(save):
+    assert set(read_readings(save(FORMATS["movebank"][2].replace('"Ada"', ""))).tracks) == {"7"}
+
+
+@pytest.mark.parametrize("spelling", ["367000001.0", '"367,000,001"'])
+def test_an_mmsi_that_passed_through_a_spreadsheet(save, spelling):
+    text = FORMATS["marinecadastre"][2].replace("367000001", spelling, 9)
+    assert set(read_readings(save(text)).tracks) == {"367000001"}
+
+
 def test_ais_codes_for_unknown(save):
     text = "Time,MMSI,LAT,LON,SOG,COG\n" + "".join(
         f"2024-01-01 00:00:0{k},1,{rest}\n"

@@ -69,8 +69,9 @@ def test_a_tag_at_rest_in_a_room_is_not_taken_for_degrees(save):
     assert read_readings(save(text)).readings[0].x == pytest.approx(11, abs=0.1)
 
 
-def test_a_track_column_that_is_a_direction_stops(save):
-    path = save(table("t,lat,lon,track", lambda t, n, e: f"{t},{n},{e},{89 + t % 20 / 10}"))
+@pytest.mark.parametrize("step", [0.1, 1])
+def test_a_track_column_that_is_a_direction_stops(save, step):
+    path = save(table("t,lat,lon,track", lambda t, n, e: f"{t},{n},{e},{87 + t % 7 * step}"))
     with pytest.raises(UserError, match="--column course=track"):
         read_readings(path)
     assert set(read_readings(path, columns={"course": "track"}).tracks) == {"track"}

@@ -14,6 +14,7 @@ from dbs_service.text import counted, quoted
 _AIS_NO_SPEED = 102.15 * KNOT  # 102.2 stands for that or more, and 102.3 for unknown.
 _AIS_COURSE_RANGE = 409.6  # Some archives took its 12 bits for a signed number.
 _NO_HDOP = 50.0  # Receivers write 50, 99.9 or 99.99 when they have none.
+_COURSE_MISS = 25.0
 _FEWEST_STRETCHES = 5
 _MOST_STRETCHES = 5000
 _LONGEST_STRETCH = 600.0
@@ -106,6 +107,12 @@ class _Stretches:
         return np.asarray(errors[~np.isnan(errors)])
 
 
+def is_course(readings: ReadingColumns, angles: Floats) -> bool:
+    """Whether the fixes, taken as one track, move in these directions."""
+    errors = _Stretches([""] * len(readings), readings).course_errors(angles)
+    return len(errors) >= _FEWEST_STRETCHES and bool(np.percentile(errors, 75) < _COURSE_MISS)
+
+
 def _speed_factor(table: Table, stretches: _Stretches, speeds: Floats) -> float:
     """What to multiply the speeds by: 1 if they are right, and NaN if they cannot be trusted."""
     if np.isnan(speeds).all():
@@ -141,7 +148,7 @@ def _course_holds(table: Table, stretches: _Stretches, courses: Floats) -> bool:
         return True
     name, errors = _named(table, "course"), stretches.course_errors(courses)
     if len(errors) >= _FEWEST_STRETCHES:
-        holds, cause = bool(np.median(errors) < 25), "it is not"
+        holds, cause = bool(np.median(errors) < _COURSE_MISS), "it is not"
     else:
         is_stated = table.units["course"] or table.header.title("course").casefold() == "course"
         holds, cause = bool(is_stated), "the fixes do not show that it is"

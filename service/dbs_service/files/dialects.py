@@ -15,7 +15,7 @@ class Dialect:
 
     A table is in this dialect if it has a title for each group in `signature`. `utc` says whether
     a date with no zone is in UTC by the format's definition, or unless the user names a zone.
-    `epoch` is when its clock read 0. `single` says that a file with no track column is one mover.
+    `epoch` is when its clock read 0. `single` says that the format is meant for one mover.
     """
 
     name: str
@@ -32,12 +32,12 @@ COMMON_TITLES = {
     "t": "datetime utctime:utc utcdatetime:utc gpstime fixtime recordedattime recordedat "
     "unixtime epoch tst ts date utc:utc",
     "track": "trackid tagid deviceid vehicleid vehicle vehicleref animalid individualid vesselid "
-    "shipid aircraftid imei trajectoryid trajid",
+    "shipid aircraftid imei trajectoryid trajid trackfid",
     "lat": "gpslat gpslatitude positionlat decimallatitude",
     "lon": "long gpslon gpslng gpslongitude positionlong decimallongitude",
     "alt": "ele",
     "accuracy": "horizontalaccuracy hacc",
-    "speed": "groundspeed gpsspeed sog velocity vel",
+    "speed": "groundspeed gpsspeed speedoverground sog velocity vel",
     "course": "cog courseoverground bearing heading",
     "hdop": "gpshdop",
 }
@@ -47,10 +47,11 @@ QUALIFIERS = {
     "date": "date utcdate",
     "valid": "valid",
     "provider": "provider",
+    "tag": "",
     "n/s": "ns",
     "e/w": "ew",
 }
-"""Columns that complete a time or a place, or cast doubt on it."""
+"""Columns that complete a time or a place, cast doubt on it, or stand in for the track."""
 
 PLAIN = Dialect("CSV")
 
@@ -59,7 +60,8 @@ MOVEBANK = Dialect(
     ("locationlat", "locationlong"),
     {
         "t": "timestamp",
-        "track": "individuallocalidentifier individualid taglocalidentifier tagid",
+        "track": "individuallocalidentifier individualid",
+        "tag": "taglocalidentifier tagid",
         "lat": "locationlat",
         "lon": "locationlong",
         "alt": "heightabovemsl heightaboveellipsoid",
@@ -69,14 +71,13 @@ MOVEBANK = Dialect(
         "valid": "visible",
     },
     utc="always",
-    single=True,
 )
 
 _AIS_TITLES = {
     "t": "basedatetime timestamp time",
-    "track": "mmsi",
-    "speed": "sog:knots",
-    "course": "cog:deg",
+    "track": "mmsi sourcemmsi",
+    "speed": "sog:knots speedoverground:knots",
+    "course": "cog:deg courseoverground:deg",
 }
 # A ship's heading is where its bow points, and its accuracy is a flag.
 _NOT_AIS = "heading accuracy"
@@ -85,7 +86,7 @@ AIS = (
     Dialect(
         "Danish AIS", ("mmsi", "typeofmobile"), _AIS_TITLES, _NOT_AIS, "usually", day_first=True
     ),
-    Dialect("AIS", ("mmsi",), _AIS_TITLES, _NOT_AIS, "usually"),
+    Dialect("AIS", ("mmsi sourcemmsi",), _AIS_TITLES, _NOT_AIS, "usually"),
 )
 
 OPENSKY = Dialect(

@@ -1,5 +1,6 @@
 """The times and places of a table, without the rows that their writer meant to hold nothing."""
 
+import re
 from collections.abc import Mapping
 from datetime import tzinfo
 from typing import Any
@@ -16,6 +17,7 @@ from dbs_service.files.times import time_array
 Arrays = dict[str, NDArray[Any]]
 
 _NO_FIX = ("false", "0", "no", "none", "no fix", "invalid", "v")
+_AS_QUANTITY = re.compile(r"\d+[.,]0|\d{1,3}(\W\d{3}){2}")
 _UNTIMED = "point(s) with no time"
 
 
@@ -23,9 +25,17 @@ def read_places(
     table: Table, zone: tzinfo | None, *, assume_utc: bool = False
 ) -> tuple[list[str], Arrays]:
     """The track of every row, and its `t` and those of `x`, `y`, `lat` and `lon` that it has."""
-    if table.header.dialect is MOVEBANK and table.says("track", MISSING).all():
-        table.cells.pop("track", None)
+    if "tag" in table and table.says("track", MISSING).all():
+        table.cells["track"], table.header.places["track"] = (
+            table.cells["tag"],
+            table.header.places["tag"],
+        )
     tracks = track_names(table)
+    if table.header.dialect in AIS:  # A spreadsheet takes an MMSI for a quantity.
+        plain = {
+            n: re.sub(r"[.,]0$|\D", "", n) if _AS_QUANTITY.fullmatch(n) else n for n in set(tracks)
+        }
+        tracks = list(map(plain.__getitem__, tracks))
     arrays = {"t": time_array(table, tracks, zone, assume_utc=assume_utc)}
     arrays |= {n: number_array(table, n) for n in ("x", "y", "lat", "lon") if n in table}
     for name, side, negative in (("lat", "n/s", "s"), ("lon", "e/w", "w")):

@@ -7,13 +7,14 @@ import numpy as np
 
 from dbs_service.columns import Floats, ReadingColumns, Rows, group_codes
 from dbs_service.errors import UserError
+from dbs_service.files.aids import is_course
 from dbs_service.files.table import Table, warn_of_one_track
 from dbs_service.files.titles import words
 from dbs_service.geodesy import on_sphere
 from dbs_service.text import printable, quoted
 
 _NAMING = frozenset(
-    "id ids name ident identifier uid uuid serial mac hex icao callsign registration plate "  # noqa: SIM905
+    "id ids tid name ident identifier uid uuid serial mac hex icao callsign registration plate "  # noqa: SIM905
     "vehicle vessel ship boat aircraft flight animal individual bird user person driver rider "
     "player device tracker unit asset".split()
 )
@@ -46,7 +47,8 @@ def check_movers(table: Table, rows: Rows, readings: ReadingColumns) -> None:
             f"tells apart; add --column {_option('track', title)}, or --column track= if it is "
             "one mover"
         )
-    if placed.any() and _leaps_to_and_fro(readings.arrays["t"][order], points):
+    may_be_several = placed.any() and not table.header.dialect.single
+    if may_be_several and _leaps_to_and_fro(readings.arrays["t"][order], points):
         raise UserError(
             f"{table.path} seems to interleave several movers, as its fixes leap to and fro, and "
             "no column tells them apart; add one and name it with --column track=TITLE, or give "
@@ -97,14 +99,15 @@ def _leaps_to_and_fro(times: Floats, points: Floats) -> bool:
     return bool(suspect.mean() > 0.35 or np.convolve(suspect, np.ones(40)).max() > 28)
 
 
-def check_track_column(table: Table, tracks: list[str]) -> None:
+def check_track_column(table: Table, tracks: list[str], readings: ReadingColumns) -> None:
     """Stop if `track` is what navigators mean by it: the direction of travel."""
     names = set(tracks)
     if len(names) < 5 or table.header.title("track").casefold() != "track":
         return
     if not all(re.fullmatch(r"\d{1,3}(\.\d+)?", name) and float(name) <= 360 for name in names):
         return
-    if any(float(name) % 1 for name in names):
+    are_measured = len(names) > len(tracks) / 10 and any(float(name) % 1 for name in names)
+    if are_measured or is_course(readings, np.array(tracks, dtype=float)):
         title = table.header.title("track")
         raise UserError(
             f"{table.path}: column {quoted(title)} seems to hold a direction in degrees, not the "
@@ -116,7 +119,7 @@ def check_track_column(table: Table, tracks: list[str]) -> None:
 def check_metres(table: Table, tracks: list[str], readings: ReadingColumns, outdoors: bool) -> None:
     """Stop if x and y are within the range of degrees, and as metres would all but stand still.
 
-    Indoors a tag may well do that, so there it must also get somewhere.
+    Indoors a tag may well do that, so there its steps must also be unlike a sensor's jitter.
     """
     if readings.geographic or table.units.get("x") != "" or table.units.get("y") != "":
         return
@@ -132,8 +135,9 @@ def check_metres(table: Table, tracks: list[str], readings: ReadingColumns, outd
     if min(widest, tallest) > 90 or max(widest, tallest) > 360:
         return
     speed = np.percentile(steps[moves] / spans[moves], 90 if outdoors else 99)
-    travels = np.ptp(places[order], axis=0).max() > 30 * np.median(steps[moves])
-    if speed < _FASTEST_IN_DEGREES and (outdoors or travels):
+    step = np.median(steps[moves])
+    is_no_jitter = step < 2e-4 or np.ptp(places[order], axis=0).max() > 15 * step
+    if speed < _FASTEST_IN_DEGREES and (outdoors or is_no_jitter):
         x, y = table.header.title("x"), table.header.title("y")
         lon, lat = (y, x) if tallest > 90 else (x, y)
         raise UserError(

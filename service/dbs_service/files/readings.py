@@ -108,12 +108,15 @@ def recording_of(
     """The readings of a table. `outdoors` says that satellite fixes are expected."""
     no_site = "value" not in layout.columns
     tracks, arrays = read_places(table, zone, assume_utc=no_site)
+    if no_site and ReadingColumns(arrays).geographic:  # Then x, y and z may be anything.
+        arrays = {name: array for name, array in arrays.items() if name not in ("x", "y")}
+        table.cells = {n: c for n, c in table.cells.items() if n not in ("x", "y", "z")}
     arrays |= _measurements(table)
     if "value" in arrays:
         _reject_empty(table, arrays)
     else:
         sift_fixes(table, tracks, arrays)
-    arrays |= _details(table, arrays)
+    arrays |= _details(table, arrays, no_site)
     rows, skipped = table.usable_rows()
     if len(rows) < len(table):
         tracks = [tracks[row] for row in rows.tolist()]
@@ -122,10 +125,10 @@ def recording_of(
     has_fixes = not np.isnan(readings.places()).all()
     if has_fixes:
         check_metres(table, tracks, readings, outdoors or no_site)
-    if "track" not in layout.chosen and "track" not in table and not table.header.dialect.single:
+    if "track" not in layout.chosen and "track" not in table:
         check_movers(table, rows, readings)
     elif "track" not in layout.chosen and "track" in table and has_fixes:
-        check_track_column(table, tracks)
+        check_track_column(table, tracks, readings)
     arrays |= read_aids(table, rows, tracks, readings) if has_fixes else {}
     _warn_of_unused(table, layout, arrays)
     used = {n: a for n, a in arrays.items() if a.dtype == object or not np.isnan(a).all()}
@@ -158,12 +161,12 @@ def _measurements(table: Table) -> Arrays:
     return {"value": _objects(values)}
 
 
-def _details(table: Table, arrays: Arrays) -> Arrays:
+def _details(table: Table, arrays: Arrays, no_site: bool) -> Arrays:
     """What a reading may have beside its time and its value or place."""
     details: Arrays = {}
     for name in ("noise", "z", "alt", "accuracy"):
         if name in table:
-            is_ours = table.header.dialect is PLAIN and table.header.title(name) != "ele"
+            is_ours = table.header.dialect is PLAIN and not no_site
             details[name] = number_array(table, name) if is_ours else optional_numbers(table, name)
     if "sensor" in table:
         details["sensor"] = _objects(table.texts("sensor"))

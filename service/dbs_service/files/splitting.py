@@ -33,6 +33,8 @@ class Splitter:
         for block in blocks:
             if '"' in block:  # From here on a row may span blocks.
                 self._split_any(chain([block], blocks))
+            elif not block.strip("\r\n"):
+                self._line += line_ends(block)
             elif not self._split_plain(block):
                 self._split_any([block])
 

@@ -199,7 +199,7 @@ def table_of(
 
 
 def _others(header: Header, layout: Layout) -> dict[str, int]:
-    if "track" in header.places or "track" not in layout.columns or header.dialect.single:
+    if "track" in header.places or "track" not in layout.columns:
         return {}
     measures = Vocabulary(
         replace(layout, columns=("t", "z", "alt", "elevation", "accuracy", *AIDS))
@@ -239,7 +239,7 @@ def track_names(table: Table) -> list[str]:
 
 def warn_of_one_track(table: Table) -> None:
     """Say so if a file is taken as one track though it has columns that might say otherwise."""
-    if table.others:
+    if table.others and not table.header.dialect.single:
         table.warn(
             f"no column names the track, so it is read as one track (not used: "
             f"{listed(table.others)}); to split it, add --column track=TITLE"

@@ -111,6 +111,10 @@ class Vocabulary:
                     f"({listed((titles[first], titles[second]))}) both stand for {name}; "
                     f"rename one{choose}"
                 )
+        if "tag" in places and ("track" in settled or "track" not in places):
+            tag = places.pop("tag")
+            if "track" not in settled:
+                places["track"], units["track"] = tag, ""
         dates = (i for i, title in enumerate(titles) if squashed(title) in ("date", "utcdate"))
         if "t" in places and (date := next(dates, places["t"])) != places["t"]:
             places["date"], units["date"] = date, ""

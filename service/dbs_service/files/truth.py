@@ -86,7 +86,7 @@ def _trajectories(path: Path, layout: Layout, zone: tzinfo | None) -> dict[str, 
     tracks, usable = [tracks[row] for row in rows.tolist()], places.take(rows)
     if layout.noun == "truth":
         check_metres(table, tracks, usable, outdoors=False)
-    if "track" not in table and "track" not in layout.chosen and not table.header.dialect.single:
+    if "track" not in table and "track" not in layout.chosen:
         check_movers(table, rows, usable)
     groups = sorted(rows_by_name(tracks).items(), key=lambda group: group[1][0])
     return {track: _trajectory(arrays["t"], parts, rows[own]) for track, own in groups}

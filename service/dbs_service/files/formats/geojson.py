@@ -17,8 +17,9 @@ from dbs_service.files.header import Layout
 from dbs_service.files.source import Source
 from dbs_service.files.table import Table
 from dbs_service.files.titles import squashed
-from dbs_service.text import PADDING, printable, quoted, to_cell
+from dbs_service.text import printable, quoted, to_cell
 
+_START = re.compile(r"\s*(?:(?://|```).*\s+)?[\x1e{\[]")
 _MARK = re.compile(r'"type"\s*:\s*"Feature(Collection)?"|"features"\s*:\s*\[')
 _STRING_OR_NAN = re.compile(rb'("(?:[^"\\]++|\\.)*+")|NaN|-?Infinity')
 _WGS84 = re.compile(r"CRS:?84|\b(4326|4979|4258|4269)\b")
@@ -49,8 +50,7 @@ _decode_feature = msgspec.json.Decoder(_Feature).decode
 
 def recognises(beginning: str) -> bool:
     """Whether a file that begins so is GeoJSON."""
-    is_json = beginning.lstrip(PADDING + "\x1e").startswith(("{", "["))
-    return is_json and bool(_MARK.search(beginning))
+    return bool(_START.match(beginning) and _MARK.search(beginning))
 
 
 def read(source: Source, layout: Layout) -> Table:

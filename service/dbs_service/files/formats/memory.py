@@ -112,8 +112,7 @@ def _cells(array: NDArray[Any], in_utc: bool) -> Cells:
 def cell_of(value: Any) -> str:
     """One value as a cell. A whole number reads the same as an integer and as a float."""
     if isinstance(value, str):
-        # Names are kept as they are, but a number with a sign must stay a number.
-        return value if value[:1] in "+-" and value[1:2].isdigit() else to_cell(value)
+        return to_cell(value) if value.startswith("'") else value
     if isinstance(value, np.ndarray | list | tuple):
         return msgspec.json.encode(np.asarray(value).tolist()).decode()
     if isinstance(value, bytes):

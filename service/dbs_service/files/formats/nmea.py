@@ -46,7 +46,7 @@ def read(source: Source, layout: Layout) -> Table:
     for line, kind, fields in _sentences(source, log.records.passed_over):
         try:
             log.take(line, kind, fields)
-        except ValueError:
+        except (ValueError, OverflowError):
             log.records.passed_over[_DAMAGED] += 1
     return log.table(layout)
 
@@ -94,7 +94,6 @@ class _Epoch:
     seconds: float
     fix: dict[str, object]
     day: float = np.nan
-    clock_day: float = np.nan
 
 
 class _Log:
@@ -104,6 +103,7 @@ class _Log:
         self._path = source.path
         self.records = Records(source.path, ("lat", "lon"))
         self._epoch: _Epoch | None = None
+        self._clock = np.nan  # The receiver's own, which may be unset until it has a fix.
         self._times = array("d")
         self._untimed: Counter[str] = Counter()
 
@@ -112,24 +112,29 @@ class _Log:
             if self._epoch is not None and fields[1] == "T" and fields[8] != "N":
                 self._epoch.fix = {"course": fields[0], "speed": fields[4]} | self._epoch.fix
             return
-        stamp = fields[_PLACES[kind][0] if kind in _PLACES else 0]
-        if not stamp:
-            self._untimed[kind] += kind != "ZDA"
+        if kind == "ZDA":
+            if fields[0] and fields[3]:
+                day = _day(int(fields[3]), int(fields[2]), int(fields[1]))
+                self._clock = day * _DAY + _time_of_day(fields[0])
+            return
+        if not (stamp := fields[_PLACES[kind][0]]):
+            self._untimed[kind] += 1
             return
         seconds = _time_of_day(stamp)
         if self._epoch is None or self._epoch.seconds != seconds:
             self._close()
             self._epoch = _Epoch(line, seconds, {})
-        if kind != "ZDA":
-            _take_fix(self._epoch, kind, fields)
-        elif fields[3]:
-            self._epoch.clock_day = _day(int(fields[3]), int(fields[2]), int(fields[1]))
+        day_or_nan = _rmc_day(fields[8]) if kind == "RMC" else np.nan
+        if _take_fix(self._epoch, kind, fields) and kind == "RMC":
+            self._epoch.day = day_or_nan
+        elif not np.isnan(day_or_nan):
+            self._clock = day_or_nan * _DAY + seconds
 
     def _close(self) -> None:
         epoch, self._epoch = self._epoch, None
         if epoch is not None and "lat" in epoch.fix:
             self.records.add(epoch.fix, epoch.line)
-            self._times.extend((epoch.seconds, epoch.day, epoch.clock_day))
+            self._times.extend((epoch.seconds, epoch.day, self._clock))
         elif epoch is not None and "failed" in epoch.fix:
             self.records.passed_over["failed fix(es)"] += 1
 
@@ -137,8 +142,8 @@ class _Log:
         self._close()
         self.records.flush()
         self.records.passed_over += Counter({"failed fix(es)": max([0, *self._untimed.values()])})
-        seconds, days, clock_days = np.reshape(self._times, (-1, 3)).T
-        days = clock_days if np.isnan(days).all() else days
+        seconds, days, clocks = np.reshape(self._times, (-1, 3)).T
+        days = np.round((clocks - seconds) / _DAY) if np.isnan(days).all() else days
         if len(days) and np.isnan(days).all():
             _log.warning(
                 "%s: no RMC or ZDA sentence gives the date, so times count from the midnight "
@@ -154,26 +159,33 @@ class _Log:
         return self.records.table(layout, NMEA)
 
 
-def _take_fix(epoch: _Epoch, kind: str, fields: list[str]) -> None:
+def _take_fix(epoch: _Epoch, kind: str, fields: list[str]) -> bool:
+    """Add what a sentence says, and tell whether it has a fix."""
     _, at, mode = _PLACES[kind]
     is_void = fields[1 if kind == "RMC" else 5] == "V"
     if is_void or set(fields[mode]) in ({"0"}, {"N"}) or not (fields[at] and fields[at + 2]):
         epoch.fix["failed"] = ""
-        return
+        return False
     place = {
         "lat": _degrees(fields[at], fields[at + 1], ("N", "S")),
         "lon": _degrees(fields[at + 2], fields[at + 3], ("E", "W")),
     }
     if kind == "RMC":
-        if stamp := fields[8]:
-            year = int(stamp[4:])
-            year += 0 if year > 99 else 1900 if year >= 80 else 2000
-            epoch.day = _day(year, int(stamp[2:4]), int(stamp[:2]))
         epoch.fix = place | epoch.fix | {"speed": fields[6], "course": fields[7]}
     elif kind == "GLL":
         epoch.fix = place | epoch.fix
     else:
         epoch.fix |= place | {"hdop": fields[7], "alt": fields[8]}
+    return True
+
+
+def _rmc_day(stamp: str) -> float:
+    try:
+        year = int(stamp[4:])
+        year += 0 if year > 99 else 1900 if year >= 80 else 2000
+        return _day(year, int(stamp[2:4]), int(stamp[:2]))
+    except (ValueError, OverflowError):
+        return np.nan
 
 
 def _time_of_day(stamp: str) -> float:
