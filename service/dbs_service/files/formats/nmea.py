@@ -72,7 +72,8 @@ def _sentences(source: Source, passed_over: Counter[str]) -> Iterator[tuple[int,
             except pynmea2.ParseError:
                 passed_over[_DAMAGED] += 1
             else:
-                yield line, found[1], [field.strip() for field in sentence.data] + [""] * 12
+                fields = [*map(str.strip, sentence.data)] if " " in found[0] else sentence.data
+                yield line, found[1], fields + [""] * 12
         line += text.count("\n", at)
 
 
@@ -179,6 +180,7 @@ def _take_fix(epoch: _Epoch, kind: str, fields: list[str]) -> bool:
     return True
 
 
+@lru_cache(maxsize=2)
 def _rmc_day(stamp: str) -> float:
     try:
         year = int(stamp[4:])
@@ -188,12 +190,14 @@ def _rmc_day(stamp: str) -> float:
         return np.nan
 
 
+@lru_cache(maxsize=2)
 def _time_of_day(stamp: str) -> float:
     if not (found := _TIME.fullmatch(stamp)):
         raise ValueError(stamp)
     return int(found[1]) * 3600 + int(found[2]) * 60 + float(stamp[4:])
 
 
+@lru_cache(maxsize=4)
 def _degrees(text: str, side: str, sides: tuple[str, str]) -> float:
     """From whole degrees and decimal minutes, written as one number."""
     if not (found := _ANGLE.fullmatch(text.zfill(len(text) + 2 - len(text.partition(".")[0])))):
@@ -201,7 +205,6 @@ def _degrees(text: str, side: str, sides: tuple[str, str]) -> float:
     return (int(found[1] or 0) + float(found[2]) / 60) * (1, -1)[sides.index(side)]
 
 
-@lru_cache(maxsize=16)
 def _day(year: int, month: int, day: int) -> int:
     return (date(year, month, day) - date(1970, 1, 1)).days
 
