@@ -88,6 +88,7 @@ def test_an_untidy_file_reads_as_the_clean_one(save, content):
         *("2024-12-18T17:58:05.5Z", "2024-12-18 17:58:05.500", "2024/12/18 17:58:05.5"),
         *("18/12/2024 17:58:05.5", "12/18/2024 5:58:05.5 PM", "18.12.2024 17:58:05,5"),
         *("18 Dec 2024 17:58:05.5", "December 18, 2024, 17:58:05.5", "18-Dec-24 18:58:05.5 +01:00"),
+        *("20241218175805.5", "20241218T175805.5Z"),
     ],
 )
 def test_dates_in_other_spellings(save, stamp):
@@ -119,6 +120,7 @@ REFUSED = {
     "the day or the month": "t,value\n01/02/2024 10:00:00Z,1\n",
     "line 2.*has no time zone": "t,value\n2024-12-18 05:58:05,1\n",
     "serial date": "t,value\n45644.24867,1\n45644.24868,1\n",
+    "run together": "t,value\n" + "".join(f"12{k // 60:02}{k % 60:02},1\n" for k in range(150)),
     "rounded by a spreadsheet": "t,value\n1.73E+09,1\n1.73E+09,2\n",
     'value is in "furlong"': "t,value (furlong)\n1,2\n",
     "no gap": "t,value_0,value_2\n1,2,3\n",

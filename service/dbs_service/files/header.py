@@ -2,8 +2,9 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
@@ -17,6 +18,7 @@ __all__ = ["COMMON_ALIASES", "LINE", "Header", "Layout", "find_header", "header_
 LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
+_NUMERIC = re.compile(r"-?\d")
 _MOST_LINES_ABOVE = 200
 
 COMMON_ALIASES = {
@@ -65,6 +67,13 @@ def find_header(path: Path, text: str, layout: Layout, dialect: Dialect | None =
     vocabularies: dict[int, Vocabulary] = {}
 
     def recognised(titles: list[str]) -> int:
+        """Rows of data differ in their numbers, and without those are mostly the same."""
+        return among(
+            tuple(t for t in titles if not _NUMERIC.match(t) or t in layout.chosen.values())
+        )
+
+    @cache
+    def among(titles: tuple[str, ...]) -> int:
         found = dialect or _dialect(titles, layout)
         if id(found) not in vocabularies:
             vocabularies[id(found)] = Vocabulary(layout, found)
@@ -99,7 +108,7 @@ def header_of(
     return Header(0, 0, ",", titles, places, units, dialect)
 
 
-def _dialect(titles: list[str], layout: Layout) -> Dialect:
+def _dialect(titles: Sequence[str], layout: Layout) -> Dialect:
     return dialect_of(titles) if "t" in layout.columns else PLAIN
 
 

@@ -34,6 +34,9 @@ _MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 _TIME_OF_DAY = re.compile(r"\s*\d\d?:\d\d")
+_COMPACT = re.compile(
+    r"^\s*((?:19|20)\d\d)([01]\d)([0-3]\d)[T _-]?([0-2]\d)([0-5]\d)([0-5]\d)(?!\d)", re.ASCII
+)
 _ROUNDED_EPOCH = re.compile(r"\d[.,]\d{1,6}E\+(09|1\d)", re.IGNORECASE)
 _SERIAL_DAYS = (36526, 73051)  # The years 2000 to 2099, as a spreadsheet counts days.
 _SHORTEST_MEAN_GAP = 2e-3
@@ -59,6 +62,8 @@ def time_array(
     if unit in ("utc", "gmt") or dialect.utc == "always" or (dialect.utc and zone is None):
         zone = UTC
     _join_dates(table)
+    if TIME_UNITS[unit] is None:
+        _spread_compact_dates(table)
     try:
         times = _Stamps(table, zone).seconds()
     except ZoneNeededError as error:
@@ -73,6 +78,7 @@ def time_array(
     _refuse_rounded_epochs(table)
     if not unit:
         _refuse_serial_days(table, tracks, times)
+        _refuse_clock_digits(table, times)
     return times + dialect.epoch
 
 
@@ -84,6 +90,15 @@ def _join_dates(table: Table) -> None:
             pairs = zip(times, dates, strict=False)
             joined.add([time and f"{date.strip()} {time.strip()}" for time, date in pairs])
         table.cells["t"] = joined
+
+
+def _spread_compact_dates(table: Table) -> None:
+    """20250131120000 is a date. As milliseconds it would be in the 27th century."""
+    if _COMPACT.match(next(filter(None, table.cells["t"]), "")):
+        spread = Cells()
+        for _, cells in table.cells["t"].blocks():
+            spread.add([_COMPACT.sub(r"\1-\2-\3T\4:\5:\6", cell) for cell in cells])
+        table.cells["t"] = spread
 
 
 class _Stamps:
@@ -205,6 +220,20 @@ def _refuse_rounded_epochs(table: Table) -> None:
         raise UserError(
             f"{table.where(0)}: t is {quoted(cells[0])}, rounded by a spreadsheet; format the "
             "column as a number with decimals and save the original again"
+        )
+
+
+def _refuse_clock_digits(table: Table, times: Floats) -> None:
+    """A time of day written as one number leaps from 59 to 100, and nowhere else."""
+    stamps = np.unique(times[~np.isnan(times)])
+    if len(stamps) < 60 or stamps[0] < 0 or stamps[-1] >= 240_000:
+        return
+    seconds, minutes = stamps % 100, stamps // 100
+    fits = seconds.max() < 60 and (minutes % 100).max() < 60
+    if fits and len(np.unique(seconds // 5)) == 12 and len(np.unique(minutes)) > 2:
+        raise UserError(
+            f"{table.path}: t looks like hours, minutes and seconds run together; {_REMEDY}, or "
+            "name the column `t (s)` if it is seconds"
         )
 
 
