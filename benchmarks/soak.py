@@ -1,32 +1,37 @@
-"""Kill the service at random moments under load, and check that no estimate is lost or changed.
+"""Kill the service, reload it and disturb its link, and check that no estimate is lost or changed.
 
 python -m benchmarks.soak --kills 100
+python -m benchmarks.soak --kills 10 --reloads 30 --fault-period 2
 """
 
 import argparse
 import json
 import random
+import signal
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import islice
+from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
-
 from benchmarks import traffic
+from dbs_service.config import Config
 from dbs_service.config.load import load_config
+from dbs_service.config.snapshot import freeze
 from dbs_service.encode import encode_readings
-from dbs_service.engine.offline import smooth_readings
-from dbs_service.messages import Reading, Smoothed
+from dbs_service.stages import Add, Finish, Reconfigure, Shard
 from tests.support.brokers import Client, Mosquitto, free_port, wait_until
+from tests.support.proxy import Chaos, Proxy
 from tests.support.service import Serve
 
 TOPIC = "dbs/tracks/+/smoothed"
 SPEED = 5
 """Readings come this many times faster than their stamps advance."""
+MARK = "mark"
+"""The name of tracks that only show how far the service has read."""
 
 
 class Verdict(NamedTuple):
@@ -37,6 +42,8 @@ class Verdict(NamedTuple):
     missing: int
     different: int
     repeated: int
+    reloads: int = 0
+    faults: int = 0
 
 
 class Feeder(threading.Thread):
@@ -47,7 +54,9 @@ class Feeder(threading.Thread):
 
     def __init__(self, client: Client, tracks: int) -> None:
         super().__init__(daemon=True)
-        self.sent: dict[str, list[Reading]] = {}
+        self.sent: list[Add | Reconfigure] = []
+        self.turn = threading.Lock()
+        """Whoever holds it has stopped the readings."""
         self._client, self._tracks = client, tracks
         self._enough = threading.Event()
         self._confirmed = threading.Semaphore(0)
@@ -56,26 +65,63 @@ class Feeder(threading.Thread):
     def run(self) -> None:
         steps = traffic.steps(self._tracks, 10**9)
         while not self._enough.wait(traffic.STEP / SPEED):
-            for track, readings in islice(steps, self._tracks):
-                self.sent.setdefault(track, []).extend(readings)
-                message = encode_readings("dbs", track, readings)
-                self._client.publish(message.topic, message.payload)
-            for _ in range(self._tracks):
-                self._confirmed.acquire(timeout=200)
+            with self.turn:
+                for track, readings in islice(steps, self._tracks):
+                    self.sent.append(Add(track, readings, readings[0].t))
+                    message = encode_readings("dbs", track, readings)
+                    self._client.publish(message.topic, message.payload)
+                for _ in range(self._tracks):
+                    self._confirmed.acquire(timeout=200)
+
+    def await_reading(self, service: Serve) -> None:
+        """While the readings are stopped, wait until the service has read them all."""
+        name = f"{MARK}{len(self.sent)}"
+
+        def is_shown() -> bool:
+            self._client.publish(f"dbs/readings/{name}", {"sensor": "C", "value": 5.0})
+            self._confirmed.acquire(timeout=200)
+            return f'"{name}"' in service.get("/live/frame")[1]
+
+        service.wait_for(is_shown, "reading all that was sent")
 
     def finish(self) -> None:
         self._enough.set()
         self.join(60)
 
 
-def soak(folder: Path, kills: int, tracks: int, seed: int = 0, embedded: bool = False) -> Verdict:
+def configs(first: str) -> Iterator[str]:
+    """Without end: a sensor added, moved and removed, a new fit, names and another lag."""
+    sensor_a = first[: first.index("[sensors.B]")]
+    added = first + '[sensors.E]\nkind = "range"\nposition = [15, 25]\n'
+    moved = added.replace("[30.0, 0.0]", "[30.1, 0.1]")
+    without_a = moved.replace(sensor_a, "")
+    fitted = without_a + sensor_a + "offset = 0.02\n[motion]\nnoise = 0.8\n"
+    named = fitted + '[names]\nignore = ["stranger"]\n[smoother]\nlag = 3\n'
+    return cycle([added, moved, without_a, fitted, named, first])
+
+
+def soak(
+    folder: Path,
+    kills: int,
+    tracks: int,
+    seed: int = 0,
+    embedded: bool = False,
+    reloads: int = 0,
+    fault_period: float = 0.0,
+    grace: float = 2.0,
+) -> Verdict:
     """Each life of the service has one worker or two. The embedded broker dies with each."""
-    rng, site = random.Random(seed), traffic.write_site(folder)
+    rng, site = random.Random(seed), traffic.write_site(folder, f"[tracks]\ngrace = {grace}")
+    first, texts = load_config(site), configs(site.read_text())
+    chaos = Chaos(seed, fault_period, longest_stall=grace + 5)
+    chaos.active = fault_period > 0
     variables = {"DBSMOOTH_MQTT_LISTEN": f"127.0.0.1:{free_port()}"}
     with ExitStack() as running:
         if not embedded:
-            mosquitto = running.enter_context(Mosquitto(folder / "mosquitto"))
-            variables = {"DBSMOOTH_MQTT": mosquitto.url}
+            way = mosquitto = running.enter_context(Mosquitto(folder / "mosquitto"))
+            if chaos.active:
+                way = running.enter_context(Proxy(mosquitto.broker, chaos))
+            variables = {"DBSMOOTH_MQTT": way.url}
 
         def start() -> Serve:
             options = ("--state", folder / "state", "--workers", rng.choice((1, 2)))
@@ -88,18 +134,36 @@ def soak(folder: Path, kills: int, tracks: int, seed: int = 0, embedded: bool = 
         feeder = Feeder(running.enter_context(Client(broker, session="feeder")), tracks)
         feeder.start()
         running.callback(feeder.finish)
-        for _ in range(kills):
+        for is_kill in rng.sample([True] * kills + [False] * reloads, kills + reloads):
             _await_random_moment(service, rng)
-            service.kill()
-            service = start()
+            if is_kill:
+                service.kill()
+                service = start()
+            else:
+                _reload(service.wait_ready(), site, next(texts), feeder)
+        chaos.active = False
         service.wait_ready()
         feeder.finish()
-        expected = _unbroken(site, feeder.sent)
+        feeder.await_reading(service)
+        expected = _unbroken(first, feeder.sent)
         _await_last(listener, feeder.sent)
-        heard = listener.payloads(TOPIC)
+        heard = [each for each in listener.payloads(TOPIC) if MARK.encode() not in each]
     distinct = set(heard)
     missing, different = len(expected - distinct), len(distinct - expected)
-    return Verdict(kills, len(expected), missing, different, len(heard) - len(distinct))
+    repeated, faults = len(heard) - len(distinct), chaos.done.total()
+    return Verdict(kills, len(expected), missing, different, repeated, reloads, faults)
+
+
+def _reload(service: Serve, site: Path, text: str, feeder: Feeder) -> None:
+    """Between two known readings, so that the unbroken run can reload at the same place."""
+    with feeder.turn:
+        feeder.await_reading(service)
+        site.write_text(text)
+        count = service.log.count("reloaded")
+        service.process.send_signal(signal.SIGHUP)
+        service.wait_for(lambda: service.log.count("reloaded") > count, "reloading")
+        feeder.sent.append(Reconfigure(freeze(load_config(site))))
+    time.sleep(0.2)  # Were the last readings not yet on disk, a kill would put them after it.
 
 
 def _await_random_moment(service: Serve, rng: random.Random) -> None:
@@ -111,14 +175,14 @@ def _await_random_moment(service: Serve, rng: random.Random) -> None:
     assert service.process.poll() is None, service.log
 
 
-def _unbroken(site: Path, readings: dict[str, list[Reading]]) -> set[bytes]:
-    outputs = smooth_readings(load_config(site), readings)
-    passes = (output.estimates for output in outputs if isinstance(output, Smoothed))
-    return {msgspec.json.encode(estimate) for estimates in passes for estimate in estimates}
+def _unbroken(config: Config, sent: list[Add | Reconfigure]) -> set[bytes]:
+    publications = Shard(config).run([*sent, Finish()]).publications
+    return {item.payload for item in publications if item.topic.endswith("/smoothed")}
 
 
-def _await_last(listener: Client, sent: dict[str, list[Reading]]) -> None:
-    awaited, seen = {(track, readings[-1].t) for track, readings in sent.items()}, 0
+def _await_last(listener: Client, sent: list[Add | Reconfigure]) -> None:
+    last = {call.track: call.now for call in sent if isinstance(call, Add)}
+    awaited, seen = set(last.items()), 0
 
     def all_heard() -> bool:
         nonlocal seen
@@ -136,6 +200,10 @@ def main() -> None:
     parser.add_argument("--tracks", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--embedded", action="store_true", help="in place of Mosquitto")
+    parser.add_argument("--reloads", type=int, default=0)
+    period = "mean seconds between the faults of a proxy before Mosquitto"
+    parser.add_argument("--fault-period", type=float, default=0.0, help=period)
+    parser.add_argument("--grace", type=float, default=2.0, help="tracks.grace; stalls outlast it")
     with tempfile.TemporaryDirectory() as folder:
         verdict = soak(Path(folder), **vars(parser.parse_args()))
     print(json.dumps(verdict._asdict()))

@@ -86,7 +86,8 @@ class Metrics:
         self.connected = False
         self.ready = False
         self.writable = True
-        self._lag = lag
+        self.lag = lag
+        self.reloads = dict.fromkeys(("applied", "refused"), 0)
         self._version = ""
 
     def count_refused_output(self) -> None:
@@ -123,9 +124,10 @@ class Metrics:
         yield _counter("mqtt_stalls", "Connections given up as stalled.", self.stalls)
         yield _counter("mqtt_sessions_lost", "Sessions that the broker forgot.", self.sessions_lost)
         yield _gauge("mqtt_connected", "1 while connected to the broker.", self.connected)
+        yield _counter("config_reloads", "Answers to SIGHUP.", self.reloads, "outcome")
         yield _gauge("ready", "1 while /readyz answers 200.", self.ready)
         yield _gauge("state_writable", "0 while the state cannot be written.", self.writable)
-        yield _gauge("lag_seconds", "The lag in force.", self._lag)
+        yield _gauge("lag_seconds", "The lag in force.", self.lag)
         yield _gauge("memory_bytes", "Resident memory of the service and its workers.", memory)
         yield _gauge("build_info", "The version of dbsmooth.", {self._version: 1}, "version")
 
@@ -159,7 +161,10 @@ def _tracking(statistics: Sequence[Statistics]) -> Iterator[Metric]:
 
 def _sensors(statistics: Sequence[Statistics]) -> Iterator[Metric]:
     names = statistics[0].sensors if statistics else {}
-    health = {name: _pool([each.sensors[name] for each in statistics]) for name in names}
+    # While a cluster's config changes, its partitions differ in their sensors.
+    health = {
+        n: _pool([each.sensors[n] for each in statistics if n in each.sensors]) for n in names
+    }
     for family, name, attribute, meaning in (
         (_counter, "readings", "readings", "Readings used."),
         (_gauge, "residual_bias", "bias", "Recent mean residual, in the sensor's unit."),

@@ -41,6 +41,13 @@ async def _run(main: Callable[[asyncio.Event], Awaitable[None]]) -> None:
     await main(stop)
 
 
+def hangups() -> asyncio.Event:
+    """An event that SIGHUP sets, where it would have ended the process."""
+    event = asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, event.set)
+    return event
+
+
 async def within(seconds: float, condition: Callable[[], bool]) -> None:
     """Wait until `condition()` holds, but no longer than `seconds`."""
     deadline = time.monotonic() + seconds

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from dbs_service.config import Config
+from dbs_service.config.snapshot import thaw
 from dbs_service.decode import Decoder, Refusal
 from dbs_service.encode import Encoder, Publication
 from dbs_service.engine import Engine, Observer
@@ -54,7 +55,13 @@ class Answer(msgspec.Struct, array_like=True, gc=False, tag="answer"):
     payload: bytes
 
 
-Call = Add | Tick | Resume | Finish | Answer
+class Reconfigure(msgspec.Struct, array_like=True, gc=False, tag="reconfigure"):
+    """From here on, the config in this snapshot is in force."""
+
+    snapshot: bytes
+
+
+Call = Add | Tick | Resume | Finish | Answer | Reconfigure
 """An `Add` is for the shard of its track, and every other call for all shards."""
 
 
@@ -104,7 +111,7 @@ class Shard:
     def run(self, calls: Iterable[Call]) -> Results:
         """Make the calls in order."""
         began, engine = time.perf_counter(), self.engine
-        results = Results([], [], [])
+        results, encoded = Results([], [], []), 0
         for call in calls:
             if isinstance(call, Add):
                 self._note(engine.add(call.track, call.readings, call.now), call.now, results)
@@ -114,9 +121,14 @@ class Shard:
                 engine.resume(call.now)
             elif isinstance(call, Finish):
                 self._note(engine.finish(), time.time(), results)
+            elif isinstance(call, Reconfigure):
+                config = thaw(call.snapshot)
+                self._note(engine.reconfigure(config), time.time(), results)
+                results.publications.extend(self._encoder.encode(results.outputs[encoded:]))
+                self._encoder, encoded = Encoder(config), len(results.outputs)
             else:
                 results.publications.extend(self._encoder.answer(call.topic, call.payload))
-        results.publications.extend(self._encoder.encode(results.outputs))
+        results.publications.extend(self._encoder.encode(results.outputs[encoded:]))
         self._metrics.busy_seconds += time.perf_counter() - began
         return results
 

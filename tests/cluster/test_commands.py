@@ -1,8 +1,13 @@
 """`worker` and `ingest`, run as a user runs them, on one node."""
 
 import json
+import signal
 
+import pytest
+
+from benchmarks import traffic
 from benchmarks.cluster.rig import Ingest, Worker
+from tests.service.flows import PATIENT, SMOOTHED, send
 from tests.support.brokers import Client, Mosquitto, wait_until
 
 SITE = """
@@ -52,8 +57,8 @@ def test_straight_through_the_listener(new_node, tmp_path):
             assert {each.qos for each in client.messages if "smoothed" in each.topic} == {1}
             assert worker.get("/healthz")[0] == 200
 
-            other = Worker(write_site(tmp_path, "[output]\nformat = 'msgpack'"), *options)
-            assert "differs from the cluster's in [output]" in other.refusal()
+            other = Worker(write_site(tmp_path, "[site]\ndimensions = 3"), *options)
+            assert "site.dimensions" in other.refusal()
             wait_until(lambda: client.payloads("dbs/status")[-1] == b"online")
         assert worker.process.returncode == 0 and worker.log.count("gave up partition") == 2
         wait_until(lambda: client.payloads("dbs/status")[-1] == b"offline")
@@ -97,3 +102,36 @@ def test_the_ingest_drops_a_subscription_that_was_narrowed(new_node, tmp_path):
                 assert ingest.metric("dbs_messages_total") == 2
                 assert ingest.metric("dbs_refused_total", reason="other_topic") == 0
                 assert ingest.metric("dbs_mqtt_sessions_lost_total") == 0
+
+
+@pytest.mark.slow
+def test_tracks_outlive_a_reload_and_a_takeover_and_end_with_leave(new_node, tmp_path):
+    """No checkpoint follows the reload, so the next owner must make it at the same place."""
+    cluster = PATIENT + "[cluster]\nreplicas = 1\npartitions = 1\ncheckpoint_period = 120\n"
+    site, steps = traffic.write_site(tmp_path, cluster), list(traffic.steps(1, 200))
+    moved = site.read_text().replace("[30.0, 0.0]", "[30.2, 0.0]")
+
+    def run(worker, steps):
+        worker.wait_for(lambda: worker.metric("dbs_partitions") == 1)
+        send(client, steps)
+        last = steps[-1][1][0].t - 5
+        worker.wait_for(lambda: any(each["t"] > last for each in client.heard(SMOOTHED)))
+
+    with new_node() as node, Client(node.broker, SMOOTHED, "dbs/tracks/+/events") as client:
+        options = ("--nats", node.url, "--mqtt", str(node.broker))
+        with Worker(site, *options) as worker:
+            run(worker, steps[:70])
+            site.write_text(moved)
+            worker.process.send_signal(signal.SIGHUP)
+            worker.wait_for_log("partition 0 runs the new config")
+            run(worker, steps[70:140])
+            worker.kill()
+        site.write_text(moved + '[sensors.E]\nkind = "range"\nposition = [15, 25]\n')
+        with Worker(site, *options) as worker:
+            run(worker, steps[140:])
+        site.write_text(moved + "[smoother]\nstep = 0.3")
+        with Worker(site, *options, "--accept-changes") as worker:
+            worker.wait_for(lambda: b"ended" in client.payloads("dbs/tracks/+/events")[-1])
+            worker.wait_for(lambda: len({each["t"] for each in client.heard(SMOOTHED)}) == 200)
+    assert len(client.payloads(SMOOTHED)) > len(set(client.payloads(SMOOTHED))) == 200
+    assert len(set(client.payloads("dbs/tracks/+/events"))) == 2

@@ -6,6 +6,7 @@ import trustme
 from dbs_service.cluster.connection import Connection
 from dbs_service.cluster.layout import Layout
 from dbs_service.cluster.provision import Provision
+from dbs_service.config.snapshot import freeze
 from dbs_service.errors import UserError
 
 
@@ -39,14 +40,16 @@ async def test_three_replicas_on_one_node(node, configure):
 
 
 async def test_a_config_that_differs_is_refused_until_it_is_accepted(node, configure):
-    changed = configure({"retention": 7200}, smoother={"lag": 5})
+    changed = configure({"retention": 7200}, smoother={"step": 5})
     async with node.connect(changed) as connection:
         first = await set_up(connection, configure())
         await set_up(connection, configure({"checkpoint_period": 5}, view={"trail": 9}))
         with pytest.raises(UserError, match=r"has 12 partitions, but cluster\.partitions is 5"):
             await set_up(connection, configure({"partitions": 5}), accept_changes=True)
-        with pytest.raises(UserError, match=r"smoother or model; cluster\.retention, so a track"):
+        with pytest.raises(UserError, match=r"differs from the cluster's in cluster\.retention"):
             await set_up(connection, changed)
+        with pytest.raises(UserError, match=r"changed \(smoother\.step\).*--accept-changes"):
+            await set_up(connection, configure(smoother={"step": 5}))
         await first.check()
         second = await set_up(connection, changed, accept_changes=True)
         stream = Layout(changed).stream
@@ -56,6 +59,22 @@ async def test_a_config_that_differs_is_refused_until_it_is_accepted(node, confi
         await connection.patient.delete_stream(stream)
         with pytest.raises(UserError, match="has been deleted"):
             await second.check()
+
+
+async def test_a_worker_with_a_file_that_was_left_behind_follows_the_cluster(
+    node, configure, caplog
+):
+    old, new = configure(), configure(smoother={"lag": 5})
+    async with node.connect(old) as connection:
+        first = await set_up(connection, old)
+        await set_up(connection, new)
+        await first.check()
+        restarted = await set_up(connection, old)
+        assert first.configs.snapshot == restarted.configs.snapshot == freeze(new)
+        assert "send this worker SIGHUP" in caplog.text
+        await restarted.configs.propose(old, False, insist=True)
+        await first.check()
+        assert first.configs.snapshot == freeze(old)
 
 
 async def test_a_server_without_jetstream(new_node, configure):

@@ -18,6 +18,7 @@ from dbs_service.serve.service import Service
 from dbs_service.serve.workers import Workers
 from tests.service.flows import PATIENT, SMOOTHED, Relay, from_file, send
 from tests.support.brokers import ROOMY, Client, Mosquitto, wait_until
+from tests.support.proxy import Chaos
 from tests.support.service import Serve
 
 
@@ -32,6 +33,14 @@ def test_kills_lose_and_change_no_estimate(tmp_path, embedded, kills):
     assert (verdict.missing, verdict.different) == (0, 0)
 
 
+@pytest.mark.slow
+def test_a_faulty_link_with_reloads_and_kills_loses_and_changes_no_estimate(tmp_path):
+    # The grace keeps a loaded machine's pause for a reload from being taken for silence.
+    verdict = soak(tmp_path, kills=2, tracks=3, reloads=12, fault_period=1.0, grace=5.0)
+    assert verdict.expected > 1000 and verdict.faults >= len(Chaos.FAULTS)
+    assert (verdict.missing, verdict.different) == (0, 0)
+
+
 def test_a_stop_and_a_start_repeat_nothing_and_lose_nothing(tmp_path, own_broker):
     site, steps = traffic.write_site(tmp_path, PATIENT), list(traffic.steps(4, 90))
     options = (site, "--mqtt", own_broker.url, "--state", tmp_path / "state")
@@ -39,7 +48,8 @@ def test_a_stop_and_a_start_repeat_nothing_and_lose_nothing(tmp_path, own_broker
         with Serve(*options, "--workers", 2) as service:
             send(client, steps[:200])
             assert service.stop() == 0
-        assert "lag" in Serve(*options, "--lag", 5).refusal()
+        traffic.write_site(tmp_path, PATIENT + "[smoother]\nstep = 0.3")
+        assert "smoother.step" in Serve(*options).refusal()
         send(client, steps[200:])
         traffic.write_site(tmp_path, PATIENT + "[limits]\nbatch = 500\n[view]\ntrail = 7")
         with Serve(*options) as service:

@@ -6,7 +6,7 @@ import pytest
 
 from dbs_service.encode import Publication
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import Message
+from dbs_service.mqtt import History, Message
 from dbs_service.serve import inbox as inbox_module
 from dbs_service.serve.inbox import Inbox
 from dbs_service.serve.outbox import Outbox
@@ -140,6 +140,37 @@ def test_a_repeat_has_the_flag_the_id_and_the_content(second, new):
     assert before.new_among([Message("t", b"1", packet_id=5)], "old link")
     assert Receipts(before.digests).new_among([second], "link") == [second] * new
     assert before.new_among([second], "new link") == [second] * new
+
+
+@pytest.mark.parametrize(
+    ("last_id", "session_present", "packet_ids", "count"),
+    [
+        (0, False, [1, 2, 4, 5], 2),
+        (0, False, [2], 0),
+        (0, False, [31007, 31008], 2),
+        (0, True, [5, 6], 2),
+        (7, True, [9], 0),
+        (7, True, [-3, -7, -8, 9], 4),
+        (65535, True, [1, 2], 2),
+        (60000, True, [-1, -2, 3], 3),
+        (0, False, [1, 2, 1, 3, 6], 5),
+    ],
+)
+def test_a_skipped_packet_id_is_a_gap_only_where_ids_count_up(
+    last_id, session_present, packet_ids, count
+):
+    """A negative id stands for a redelivery."""
+    (numbering := History(last_id=last_id).numbering).begin(True, session_present)
+    messages = [Message("t", b"", False, abs(each), each < 0) for each in packet_ids]
+    assert numbering.before_gap(messages) == count
+
+
+def test_a_gap_that_no_new_connection_fills_is_let_be():
+    numbering, counts = History(last_id=7).numbering, []
+    for _ in range(4):
+        numbering.begin(True, True)
+        counts.append(numbering.before_gap([Message("t", b"", packet_id=n) for n in (9, 11, 20)]))
+    assert counts == [0, 0, 0, 3]
 
 
 def test_an_id_that_has_gone_round_is_no_repeat():

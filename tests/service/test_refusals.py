@@ -75,7 +75,7 @@ async def test_it_speaks_mqtt_5_where_it_can_and_asks_for_a_session_that_lasts(a
             async with connect(proxy.broker, session="lasting", history=history) as link:
                 assert link.terms.session_present == is_present
                 await link.subscribe(["t"])
-    versions = {"mosquitto": [5, 5], "embedded": [5, 4, 4], "rabbitmq": [5, 4, 5, 4]}
+    versions = {"mosquitto": [5, 5], "embedded": [5, 4, 4], "rabbitmq": [5, 5, 4, 4]}
     assert [body[6] for body in logins] == versions[request.node.callspec.id]
     assert b"\x11\xff\xff\xff\xff" in logins[0]
 

@@ -1,19 +1,25 @@
 """The state on disk: its format, damage, and configs that change."""
 
+import re
 import shutil
 import sqlite3
+import tomllib
 from contextlib import closing
 
+import msgspec
 import pytest
 
 from benchmarks import traffic
+from dbs_service.config import Config, resolve
 from dbs_service.config.load import load_config
+from dbs_service.config.snapshot import freeze, thaw
 from dbs_service.encode import Publication
 from dbs_service.errors import UserError
 from dbs_service.mqtt import Message
 from dbs_service.stages import Tick
 from dbs_service.store import Arrival, Batch, Mark, Parcel, Store, StoreWriteError
 from dbs_service.store.adoption import adopt
+from dbs_service.succession import successor
 from tests.service import stored_state
 from tests.service.flows import SMOOTHED, send
 from tests.support.brokers import Client
@@ -34,14 +40,14 @@ def folder(tmp_path, site):
         store.append(BATCHES[:1], 0)
         store.append(BATCHES[1:3], 0)
         store.stage(2, TRACKS)
-        store.checkpoint(Mark(2, 2.5, {2: 99}), [], [PARCEL], 1)
+        store.checkpoint(Mark(2, 2.5, {2: 99}, store.mark().snapshot), [], [PARCEL], 1)
         store.append(BATCHES[3:], 1)
     return folder
 
 
-def test_what_was_stored_comes_back_and_the_rest_is_pruned(folder):
+def test_what_was_stored_comes_back_and_the_rest_is_pruned(folder, site):
     with Store(folder) as store:
-        assert store.mark() == Mark(2, 2.5, {2: 99})
+        assert store.mark() == Mark(2, 2.5, {2: 99}, freeze(load_config(site)))
         assert store.journal() == (BATCHES[2:], 1)
         assert dict(store.tracks()) == TRACKS
         assert store.parcels(1) == [PARCEL]
@@ -92,8 +98,8 @@ def test_a_gap_in_the_journal_is_corruption(folder):
 
 def test_a_later_format_is_refused(folder):
     with closing(sqlite3.connect(folder / "state.sqlite")) as db:
-        db.execute("PRAGMA user_version = 2")
-    with pytest.raises(UserError, match=r"format version 2.* upgrade"):
+        db.execute("PRAGMA user_version = 3")
+    with pytest.raises(UserError, match=r"format version 3.* upgrade"):
         Store(folder)
 
 
@@ -121,23 +127,57 @@ def test_a_write_to_a_full_disk_changes_nothing_and_can_be_repeated(folder):
 
 
 @pytest.mark.parametrize(
-    ("change", "tracks_kept"),
-    [("[motion]\nnoise = 3.0", False), ('[names]\nignore = ["tag1"]', True)],
+    "change", ["[site]\ndimensions = 3", "[smoother]\nstep = 0.3", '[smoother]\nexchange = "paper"']
 )
-def test_a_changed_config_is_refused_until_it_is_accepted(folder, change, tracks_kept):
-    changed = load_config(traffic.write_site(folder.parent, change))
+def test_what_no_track_outlives_is_refused_until_it_is_accepted(folder, site, change):
+    changed = msgspec.convert(tomllib.loads(site.read_text() + change), Config)
     with Store(folder) as store:
-        before = store.identity()
-        with pytest.raises(UserError, match=r"config has changed.*--accept-changes"):
+        before = store.identity(), store.mark()
+        key = ".".join(re.findall(r"\w+", change)[:2])
+        with pytest.raises(UserError, match=rf"config has changed \({key}\).*--accept-changes"):
             adopt(store, changed, None, False)
-        assert (store.identity(), dict(store.tracks())) == (before, TRACKS)
-        assert adopt(store, changed, None, True).client_id == before.client_id
-        assert dict(store.tracks()) == (TRACKS if tracks_kept else {})
-        assert (store.parcels(1), store.journal()[0]) == ([PARCEL], BATCHES[2:])
-        adopt(store, changed, None, False)
+        assert not list(folder.glob("before-*"))
+        adopt(store, changed, None, True)
+        assert (store.identity(), store.mark(), dict(store.tracks())) == (*before, TRACKS)
     (copy,) = folder.glob("before-*")
     with Store(copy) as old:
-        assert (old.identity(), dict(old.tracks())) == (before, TRACKS)
+        assert (old.identity(), old.mark(), dict(old.tracks())) == (*before, TRACKS)
+
+
+def test_tracks_keep_their_step_where_a_new_sensor_would_change_the_default(caplog):
+    radio = {"A": {"kind": "rssi", "position": [0, 0]}}
+    old = msgspec.convert({"sensors": radio}, Config)
+    new = msgspec.convert({"sensors": radio | {"B": {"kind": "range", "position": [1, 0]}}}, Config)
+    steps = [resolve.timing(config).step for config in (old, new)]
+    kept = [thaw(successor(freeze(old), new, None, accept)) for accept in (False, True)]
+    assert [resolve.timing(config).step for config in kept] == steps and steps[0] != steps[1]
+    assert "the tracks keep their step" in caplog.text
+
+
+def test_a_stored_config_holds_no_password():
+    config = msgspec.convert({"mqtt": {"url": "mqtt://me:hunter2@host", "prefix": "hall"}}, Config)
+    assert b"hunter2" not in freeze(config) and thaw(freeze(config)).mqtt.prefix == "hall"
+
+
+def test_tracks_whose_own_model_is_gone_do_not_bar_the_start(folder, site):
+    with Store(folder) as store:
+        store.set_snapshot(freeze(msgspec.convert({"model": {"factory": "gone:build"}}, Config)))
+        adopt(store, load_config(site), None, True)
+        assert (dict(store.tracks()), store.mark().snapshot) == ({}, freeze(load_config(site)))
+
+
+def test_state_of_format_version_1_is_migrated_under_its_own_config_alone(tmp_path):
+    shutil.copytree(stored_state.FOLDER, folder := tmp_path / "stored")
+    config = load_config(folder / "site.toml")
+    changed = load_config(traffic.write_site(tmp_path, "[motion]\nnoise = 3.0"))
+    with Store(folder) as store:
+        tracks = dict(store.tracks())
+        with pytest.raises(UserError, match="start once with the old config"):
+            adopt(store, changed, None, False)
+        adopt(store, config, None, False)
+        assert (folder / "state.sqlite").read_bytes()[60:64] == (2).to_bytes(4)
+        adopt(store, changed, None, False)
+        assert dict(store.tracks()) == tracks and thaw(store.mark().snapshot) == config
 
 
 def test_changes_that_leave_the_numbers_alone_need_no_leave(folder):

@@ -15,4 +15,4 @@ def ingest(
     from dbs_service.cluster.ingest import Ingest
     from dbs_service.config.load import load_config
 
-    Ingest(load_config(config_path), nats, mqtt, http).launch()
+    Ingest(load_config(config_path), nats, mqtt, http).launch(config_path)

@@ -40,7 +40,7 @@ def serve(
         bool,
         option(
             "--accept-changes",
-            help="If another config made the state, keep a copy of it and start the tracks anew.",
+            help="If the tracks cannot go on under this config, copy the state and end them.",
         ),
     ] = False,
 ) -> None:

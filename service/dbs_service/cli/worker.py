@@ -15,8 +15,8 @@ def worker(
         bool,
         option(
             "--accept-changes",
-            help="If the cluster runs another config, make this one its config. Workers with the "
-            "old one stop.",
+            help="Make this config the cluster's even if its tracks must end, or its stream "
+            "change. Workers with the old one then stop.",
         ),
     ] = False,
 ) -> None:
@@ -25,4 +25,4 @@ def worker(
     from dbs_service.cluster.worker import Worker
     from dbs_service.config.load import load_config
 
-    Worker(load_config(config_path), nats, mqtt, http, accept_changes).launch()
+    Worker(load_config(config_path), nats, mqtt, http, accept_changes).launch(config_path)

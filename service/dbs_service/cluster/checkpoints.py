@@ -125,7 +125,7 @@ class Checkpoints:
         if stored.stream != self._head.stream:
             log.warning("partition %d starts anew: the stream is a new one", self._partition)
             return self._head
-        if stored.tracking != self._head.tracking:
+        if not stored.cursor.config and stored.tracking != self._head.tracking:
             log.warning("partition %d starts its tracks anew: the config changed", self._partition)
             return msgspec.structs.replace(self._head, cursor=stored.cursor)
         return msgspec.structs.replace(stored, owner=self._head.owner)

@@ -113,6 +113,10 @@ class Ingest(Process):
             self._subscribed = False
             self._inbox.listen_to(None)
 
+    async def _reconfigure(self, config: Config) -> None:
+        self._intake = Intake(config, self._metrics)
+        self._subscriptions.want(self._intake.subscriptions)
+
     async def _tick(self) -> NoReturn:
         while True:
             await asyncio.sleep(TICK_SECONDS)

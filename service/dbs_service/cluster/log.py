@@ -5,6 +5,7 @@ makes the same estimates. Nothing is acknowledged and nothing is redelivered.
 """
 
 import asyncio
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -24,6 +25,7 @@ TICK_SECONDS = 0.2
 INGEST_TICK, WORKER_TICK, LISTENER_TICK = b"ingest", b"worker", b"listener"
 """What a tick holds: who wrote it, or that a worker's came through the MQTT listener's stream."""
 
+_CHANGE = re.compile(rb"config (\d{1,20}) ([0-9a-f]{32})")
 _DEAF_AFTER = 2.0
 _BATCH, _BATCH_BYTES = 1000, 2**19
 _decode_ingested = msgspec.msgpack.Decoder(tuple[str, list[Reading]]).decode
@@ -49,10 +51,23 @@ class Entry(NamedTuple):
     promised: bool = False
 
 
+def encode_change(digest: str, since: int) -> bytes:
+    """What goes among a partition's ticks to put a config in force from there on."""
+    return f"config {since} {digest}".encode()
+
+
+def read_change(entry: Entry) -> tuple[str, int] | None:
+    """What `encode_change` was given, if it made this entry."""
+    found = _CHANGE.fullmatch(entry.payload) if entry.subject.endswith(f".{TICK}") else None
+    is_ours = found and entry.subject.count(".") == 2  # No reading of a track by that name.
+    return (found[2].decode(), int(found[1])) if found and is_ours else None
+
+
 class Cursor(msgspec.Struct):
     """How far a partition has been read, and the times that its next entries are judged by.
 
-    `sourced` is whether the stream is known to copy what the MQTT listener acknowledges.
+    `sourced` is whether the stream is known to copy what the MQTT listener acknowledges. `config`
+    is the digest of the config in force, agreed on at `config_since`. dbsmooth 0.1 saved neither.
     """
 
     sequence: int = 0
@@ -60,6 +75,8 @@ class Cursor(msgspec.Struct):
     ticked: float = 0.0
     ingest_ticked: float = 0.0
     sourced: bool = False
+    config: str = ""
+    config_since: int = 0
 
 
 class Interpreter:

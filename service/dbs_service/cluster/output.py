@@ -17,6 +17,7 @@ from dbs_service.topics import status_topic
 
 _CUT_OFF_SECONDS = 15.0
 _FAREWELL_SECONDS = 2.0
+_POLL_SECONDS = 0.05
 
 
 class Output:
@@ -31,7 +32,7 @@ class Output:
     ) -> None:
         self.outbox = Outbox(0, 0, metrics)
         self._nodes, self._on_question = nodes, on_question
-        self._questions = Encoder(config).subscriptions
+        self.questions = Encoder(config).subscriptions
         self._online = Publication(status_topic(config.mqtt.prefix), b"online", 1, retain=True)
         self._offline = Publication(status_topic(config.mqtt.prefix), b"offline", 1, retain=True)
         self._parcels = 0
@@ -75,7 +76,10 @@ class Output:
             if self.serving:
                 self.announce()
             # For QoS 1 NATS would make a consumer, which is slow with a node down.
-            await link.subscribe([self._online.topic, *self._questions], qos=0)
+            while not link.lost:
+                await link.subscribe([self._online.topic, *(asked := self.questions)], qos=0)
+                while self.questions == asked and not link.lost:  # noqa: ASYNC110
+                    await asyncio.sleep(_POLL_SECONDS)
             await link.wait_lost()
         finally:
             self.outbox.send_through(None)

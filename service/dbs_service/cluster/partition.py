@@ -7,6 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
 from typing import NoReturn, TypeVar
 
 import msgspec
@@ -24,6 +26,8 @@ from dbs_service.cluster.log import (
     Entry,
     Interpreter,
     Reader,
+    encode_change,
+    read_change,
 )
 from dbs_service.cluster.metrics import WorkerMetrics
 from dbs_service.cluster.output import Output
@@ -31,10 +35,12 @@ from dbs_service.cluster.ownership import PIN_SECONDS
 from dbs_service.cluster.provision import Provision
 from dbs_service.cluster.tasks import race, until
 from dbs_service.config import Config
-from dbs_service.engine import fingerprint
+from dbs_service.config.snapshot import freeze, thaw
+from dbs_service.engine.checkpoint import fingerprint, step_v1
 from dbs_service.logs import log
 from dbs_service.metrics import ShardMetrics
-from dbs_service.stages import Answer, Results, Shard
+from dbs_service.stages import Answer, Reconfigure, Results, Shard
+from dbs_service.succession import can_run
 
 Result = TypeVar("Result")
 
@@ -53,7 +59,7 @@ class Shared:
     layout: Layout
     provision: Provision
     reader: Reader
-    interpreter: Interpreter
+    interpreter_for: Callable[[bytes], Interpreter]
     output: Output
     metrics: WorkerMetrics
     executor: Executor
@@ -65,6 +71,8 @@ class Shared:
 
 class Partition:
     """`behind` counts the entries that wait in the stream."""
+
+    _interpreter: Interpreter
 
     def __init__(self, number: int, shared: Shared) -> None:
         self.number = number
@@ -83,6 +91,7 @@ class Partition:
         self._cursor = Cursor()
         self._holdback = Holdback()
         self._saved = 0
+        self._dropped: dict[str, bytes | None] = {}
         self._caught_up = self._has_tracks = False
         self._running = asyncio.Lock()
         self._leaving = asyncio.Event()
@@ -104,7 +113,9 @@ class Partition:
     async def run(self) -> None:
         """Run the partition until it is left. Raises Fenced."""
         shard = await self._restore()
-        await race(self._follow(shard), self._tick(), self._keep_saving(shard))
+        await race(
+            self._follow(shard), self._tick(), self._ask_for_changes(), self._keep_saving(shard)
+        )
 
     async def answer(self, question: Answer) -> None:
         """Reply to a consumer of our output."""
@@ -113,15 +124,26 @@ class Partition:
             self._shared.output.send(results.publications)
 
     async def _restore(self) -> Shard:
-        shared = self._shared
+        shared, configs = self._shared, self._shared.provision.configs
         start = Cursor(sourced=shared.provision.sourcing)
+        start.config, start.config_since = configs.agreed.digest, configs.agreed.since
         self._cursor, tracks = await self.checkpoints.claim(start)
         self._saved = self._cursor.sequence
         if saved := tracks.pop(_HOLDBACK, None):
             self._holdback = msgspec.msgpack.decode(saved, type=Holdback)
+        if not self._cursor.config:  # Our config has the fingerprint that these tracks had.
+            released = freeze(shared.config, step=step_v1(shared.config))
+            self._cursor.config = await configs.store(released if tracks else configs.snapshot)
+        snapshot = await configs.fetch(self._cursor.config)
+        if snapshot is None or not await shared.compute(partial(can_run, thaw(snapshot))):
+            log.warning("partition %d starts its tracks anew: their model is gone", self.number)
+            snapshot, self._cursor.config = configs.snapshot, configs.agreed.digest
+            self._cursor.config_since = configs.agreed.since
+            self._dropped, tracks = dict.fromkeys(tracks), {}
+        self._interpreter = shared.interpreter_for(snapshot)
 
         def build() -> Shard:
-            shard = Shard(shared.config)
+            shard = Shard(thaw(snapshot))
             shard.engine.restore(tracks, time.time())
             return shard
 
@@ -136,7 +158,11 @@ class Partition:
             await until(self._may_run)
             if page.entries:
                 self._warn_of_expiry()
-                await self._run(shard, page.entries)
+                for change, entries in groupby(page.entries, read_change):
+                    if change:
+                        await self._change(shard, *change, list(entries)[-1].sequence)
+                    else:
+                        await self._run(shard, list(entries))
             if page.behind is not None:
                 self.behind = page.behind
                 self._caught_up |= not page.behind
@@ -157,7 +183,7 @@ class Partition:
         shared = self._shared
 
         def work() -> Results:
-            results = shard.run(shared.interpreter.calls(entries, self._cursor, self._holdback))
+            results = shard.run(self._interpreter.calls(entries, self._cursor, self._holdback))
             self._has_tracks = shard.engine.next_due < math.inf
             return results
 
@@ -167,6 +193,30 @@ class Partition:
         now = time.time()
         for closed_at in results.closed_at:
             shared.metrics.filtered_latency.observe(now - closed_at)
+
+    async def _change(self, shard: Shard, digest: str, since: int, sequence: int) -> None:
+        """An owner that was behind the times may have asked for an older config. That is void."""
+        shared, cursor = self._shared, self._cursor
+        is_news = since > cursor.config_since and digest != cursor.config
+        snapshot = await shared.provision.configs.fetch(digest) if is_news else None
+        async with self._running:
+            cursor.sequence = sequence
+            if snapshot is not None:
+                results = await shared.compute(partial(shard.run, [Reconfigure(snapshot)]))
+                shared.output.send(results.publications)
+                cursor.config, cursor.config_since = digest, since
+                self._interpreter = shared.interpreter_for(snapshot)
+                log.info("partition %d runs the new config", self.number)
+
+    async def _ask_for_changes(self) -> NoReturn:
+        """A change is an entry like any other, so every owner makes it at the same place."""
+        shared = self._shared
+        while True:
+            agreed, cursor = shared.provision.configs.agreed, self._cursor
+            if agreed.since > cursor.config_since and agreed.digest != cursor.config:
+                change = encode_change(agreed.digest, agreed.since)
+                await shared.connection.tell(shared.layout.tick(self.number), change)
+            await asyncio.sleep(TICK_SECONDS)
 
     async def _tick(self) -> NoReturn:
         """Let time pass, unless an ingest does: only it knows when readings cannot come."""
@@ -201,7 +251,8 @@ class Partition:
             if self._cursor.sequence == self._saved:
                 return
             cursor = msgspec.structs.replace(self._cursor)
-            changes = await shared.compute(shard.engine.checkpoint)
+            changes = self._dropped | await shared.compute(shard.engine.checkpoint)
+            self._dropped = {}
             if self._holdback.heard:
                 changes[_HOLDBACK] = msgspec.msgpack.encode(self._holdback)
         await shared.output.flush()

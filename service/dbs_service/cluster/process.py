@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from itertools import cycle
+from pathlib import Path
 from typing import Any, NoReturn
 
 from dbs_service.cluster.connection import Connection
@@ -17,7 +18,8 @@ from dbs_service.errors import UserError
 from dbs_service.logs import Warnings, log
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import BrokerError, History, Link, Stalled, connect
-from dbs_service.running import run_until_signalled
+from dbs_service.running import hangups, run_until_signalled
+from dbs_service.serve.reloading import keep_reloading
 from dbs_service.web.server import serve_http
 
 _RETRY_SECONDS = 0.5
@@ -89,9 +91,9 @@ class Process(ABC):
         self._failures: asyncio.Queue[BaseException] = asyncio.Queue()
         self._stopping = False
 
-    def launch(self) -> None:
-        """Run until SIGTERM or SIGINT."""
-        run_until_signalled(self._run)
+    def launch(self, config_path: Path | None = None) -> None:
+        """Run until SIGTERM or SIGINT. SIGHUP reads the config at this path again."""
+        run_until_signalled(partial(self._run, config_path))
 
     def unready(self) -> str | None:
         """Why `/readyz` should fail, if it should."""
@@ -110,6 +112,10 @@ class Process(ABC):
     @abstractmethod
     async def _start(self) -> None:
         """Set up, and begin the duties."""
+
+    @abstractmethod
+    async def _reconfigure(self, config: Config) -> None:
+        """Put a config in force, or raise UserError and change nothing."""
 
     @abstractmethod
     async def _drain(self) -> None:
@@ -135,17 +141,25 @@ class Process(ABC):
         if not task.cancelled() and (error := task.exception()):
             self._failures.put_nowait(error)
 
-    async def _run(self, stop: asyncio.Event) -> None:
+    async def _run(self, config_path: Path | None, stop: asyncio.Event) -> None:
+        reload = hangups()
+
+        async def start() -> None:
+            await self._start()
+            if config_path:
+                config, metrics = self._config, self._metrics
+                await keep_reloading(reload, config_path, config, metrics, self._reconfigure)
+
         async with serve_http(self._config, self._http, self, None):
             try:
-                await race(self._work(stop), self._watch(), self._connection.watch())
+                await race(self._work(start(), stop), self._watch(), self._connection.watch())
             finally:
                 await end(self._duties)
                 await self._connection.close()
         log.info("stopped")
 
-    async def _work(self, stop: asyncio.Event) -> None:
-        starting = self._begin(self._start())
+    async def _work(self, start: Coroutine[Any, Any, None], stop: asyncio.Event) -> None:
+        starting = self._begin(start)
         await stop.wait()
         self._stopping = True
         await end([starting])

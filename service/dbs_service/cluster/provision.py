@@ -11,26 +11,28 @@ from nats.js import api
 from nats.js.errors import APIError, NotFoundError
 
 from dbs_service.cluster.bucket import Bucket
+from dbs_service.cluster.configs import Configs
 from dbs_service.cluster.connection import Connection, reason
 from dbs_service.cluster.layout import FORMAT, LISTENER_STREAM, Layout
 from dbs_service.config import Config
-from dbs_service.engine import fingerprint
+from dbs_service.config.snapshot import breaks, thaw
+from dbs_service.engine.checkpoint import fingerprint, step_v1
 from dbs_service.errors import UserError
-from dbs_service.logs import log
 from dbs_service.text import listed
 
 _DUPLICATE_SECONDS = 120.0
 _MADE_BY_ANOTHER = 10058
 _NOT_CLUSTERED = 10074
 _SETTINGS = "settings"
+_TRACKING = "the site, sensors, motion, smoother or model"
 _OUR_SERVERS = "dbsmooth"  # The name in deploy/cluster/nats.conf. Others' servers are left alone.
 
 
 def digests(config: Config) -> dict[str, str]:
-    """A digest of each part of a config that all workers must share, by its name in a message."""
+    """A digest of each part of a config, by its name in a message. dbsmooth 0.1 compares all."""
     cluster = config.cluster
     parts: dict[str, Any] = {
-        "the site, sensors, motion, smoother or model": fingerprint(config),
+        _TRACKING: fingerprint(config),
         "site.timezone": config.site.timezone,
         "[tracks]": config.tracks,
         "[limits]": config.limits,
@@ -88,7 +90,9 @@ class Provision:
     def __init__(self, config: Config, connection: Connection, layout: Layout) -> None:
         self._section, self._connection, self._layout = config.cluster, connection, layout
         self._bucket = Bucket(connection, layout)
-        self._digests = digests(config)
+        self._config, self._digests = config, digests(config)
+        self.configs = Configs(self._bucket)
+        self._running = config
         self._listener_bytes = config.mqtt.store_bytes
         self.identity = ""
         """What tells the stream from an earlier one of its name."""
@@ -115,29 +119,46 @@ class Provision:
         info = await find_stream(connection, layout)
         if info is None or (info.config.metadata or {}).get("identity", "") != self.identity:
             raise UserError(f"the stream {layout.stream} has been deleted; start us again")
-        if parts := self._differences((await self._bucket.get(_SETTINGS)).data):
-            raise UserError(f"the cluster has moved to another config ({parts}); start us with it")
+        await self.configs.refresh()
+        parts = self._differences((await self._bucket.get(_SETTINGS)).data)
+        parts += breaks(self._running, agreed := thaw(self.configs.snapshot))
+        if parts:
+            changed = ", ".join(parts)
+            raise UserError(
+                f"the cluster has moved to another config ({changed}); start us with it"
+            )
+        self._running = agreed
         self.first_sequence = info.state.first_seq
         await self._update(info.config)
 
     async def _agree(self, accept_changes: bool) -> None:
-        while parts := self._differences((found := await self._bucket.get(_SETTINGS)).data):
-            if found.revision and not accept_changes:
-                raise UserError(
-                    f"this config differs from the cluster's in {parts}, so a track would change "
-                    "when it moves. Nothing has been touched: give every worker the same file, or "
-                    "add --accept-changes to make this one the cluster's"
-                )
-            if found.revision:
-                log.warning("the cluster's config changes in %s", parts)
-            await self._bucket.put(_SETTINGS, msgspec.json.encode(self._digests), found.revision)
+        found, config = await self._bucket.get(_SETTINGS), self._config
+        # Of a cluster that dbsmooth 0.1 ran, only the digests are known.
+        is_old = bool(found.revision) and not await self.configs.refresh()
+        parts = self._differences(found.data, also=_TRACKING if is_old else "")
+        if parts and found.revision and not accept_changes:
+            raise UserError(
+                f"this config differs from the cluster's in {', '.join(parts)}. Nothing has been "
+                "touched: give every worker the same file, or add --accept-changes to make this "
+                "one the cluster's"
+            )
+        step = step_v1(config) if is_old else None
+        await self.configs.propose(config, accept_changes, insist=accept_changes, step=step)
+        self._running = thaw(self.configs.snapshot)
+        while (ours := msgspec.json.encode(self._digests)) != found.data:
+            await self._bucket.put(_SETTINGS, ours, found.revision)
+            found = await self._bucket.get(_SETTINGS)
+            if not self._differences(found.data):
+                return
 
-    def _differences(self, stored: bytes) -> str:
+    def _differences(self, stored: bytes, also: str = "") -> list[str]:
+        """The settings of the stream in which we differ."""
         try:
             agreed = msgspec.json.decode(stored, type=dict[str, str])
         except (msgspec.DecodeError, UnicodeError):
             agreed = {}
-        return "; ".join(name for name, ours in self._digests.items() if agreed.get(name) != ours)
+        names = (name for name in self._digests if name.startswith("cluster.") or name == also)
+        return [name for name in names if agreed.get(name) != self._digests[name]]
 
     async def _wanted(self, metadata: dict[str, str] | None) -> api.StreamConfig:
         section, layout = self._section, self._layout

@@ -5,6 +5,7 @@ import gc
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import lru_cache, partial
 from typing import NoReturn
 
 from nats.aio.msg import Msg
@@ -20,7 +21,9 @@ from dbs_service.cluster.process import Process
 from dbs_service.cluster.provision import Provision
 from dbs_service.cluster.tasks import race, until
 from dbs_service.config import Config, resolve
+from dbs_service.config.snapshot import thaw
 from dbs_service.console import compile_notice
+from dbs_service.encode import Encoder
 from dbs_service.logs import Warnings, log
 from dbs_service.stages import Answer, Intake, Shard
 
@@ -49,13 +52,14 @@ class Worker(Process):
         super().__init__(config, nats, mqtt, http, WorkerMetrics(resolve.timing(config).lag))
         connection, layout, metrics = self._connection, self._layout, self._metrics
         self._accept_changes = accept_changes
+        Intake(config, metrics)  # A config that cannot decode is refused before NATS is asked.
         self._shared = Shared(
             config,
             connection,
             layout,
             Provision(config, connection, layout),
             Reader(connection, layout),
-            Interpreter(layout, Intake(config, metrics), metrics),
+            lru_cache(2)(lambda kept: Interpreter(layout, Intake(thaw(kept), metrics), metrics)),
             Output(config, self._nodes, metrics, self._on_question),
             metrics,
             ThreadPoolExecutor(1, "engine"),
@@ -72,9 +76,11 @@ class Worker(Process):
         await connection.open()
         # On NATS's listener, our own log-in makes the stream that readings are copied from.
         await until(lambda: self._metrics.connected)
+        # First, so that the cluster never moves to a config that cannot run.
+        await shared.compute(partial(self._warm_up, self._config))
+        gc.freeze()
         await shared.provision.set_up(self._accept_changes)
         self._begin(self._keep_checking())
-        await shared.compute(self._warm_up)
         pins = [Pin(connection, layout, number) for number in range(layout.partitions)]
         await asyncio.gather(shared.reader.open(), self._roll.open(), *(p.open() for p in pins))
         if self._config.cluster.direct:
@@ -87,16 +93,24 @@ class Worker(Process):
         shared.output.announce()
         log.info("ready: reading %s, publishing to %s", connection, self._nodes)
 
-    def _warm_up(self) -> None:
+    def _warm_up(self, config: Config) -> None:
         with compile_notice(log.info):
-            Shard(self._config).engine.warm_up()
-        gc.freeze()
+            Shard(config).engine.warm_up()
+
+    async def _reconfigure(self, config: Config) -> None:
+        """For the whole cluster: the other workers follow within seconds."""
+        Intake(config, self._metrics)
+        await self._shared.compute(partial(self._warm_up, config))
+        await self._shared.provision.configs.propose(config, accept_changes=False, insist=True)
 
     async def _keep_checking(self) -> NoReturn:
+        shared = self._shared
         while True:
-            self._checked = time.monotonic()
+            self._checked, agreed = time.monotonic(), thaw(shared.provision.configs.snapshot)
+            self._metrics.lag = resolve.timing(agreed).lag
+            shared.output.questions = Encoder(agreed).subscriptions
             await asyncio.sleep(_CHECK_SECONDS)
-            await self._shared.provision.check()
+            await shared.provision.check()
 
     def _is_fit(self) -> bool:
         return self._metrics.connected and not self._stopping

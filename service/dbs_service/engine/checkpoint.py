@@ -74,6 +74,11 @@ def fingerprint(config: Config, lag: float | None = None) -> str:
     return sha256(msgspec.json.encode(decisive)).hexdigest()
 
 
+def step_v1(config: Config) -> float:
+    """The step of the tracks that were stored with this config's fingerprint alone."""
+    return _timing_v1(config, None)[0]
+
+
 def _timing_v1(config: Config, lag: float | None) -> tuple[float, float, float]:
     """The step, lag and period that version 1 gave a config."""
     kinds, given = {sensor.kind for sensor in config.sensors.values()}, config.smoother

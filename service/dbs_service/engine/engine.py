@@ -6,6 +6,8 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 
 from dbs_service.config import Config
+from dbs_service.config.snapshot import breaks
+from dbs_service.engine.carrying import Carrier, new_names
 from dbs_service.engine.checkpoint import dump_track, load_track
 from dbs_service.engine.context import Context
 from dbs_service.engine.observer import Observer, SensorHealth, Statistics
@@ -27,7 +29,7 @@ class Engine:
         self, config: Config, *, lag: float | None = None, observer: Observer | None = None
     ) -> None:
         self._context = Context(config, lag, observer)
-        self._most_tracks = config.limits.tracks
+        self._config = config
         self._tracks: dict[str, Track] = {}
         self._newcomers: OrderedDict[str, Track] = OrderedDict()
         self._changed: dict[str, Track] = {}
@@ -94,6 +96,30 @@ class Engine:
             track.resume(now)
             self._note_change(track)
 
+    def reconfigure(self, config: Config) -> list[Output]:
+        """Go on under another config, with its lag. Tracks that cannot are ended under the old."""
+        old, names = self._context, new_names(self._config, config)
+        new = Context(config, None, old.observer)
+        outputs = self.finish() if breaks(self._config, config) else []
+        carrier, self._alarms = Carrier(old, new, names), []
+        for name, track in sorted(self._tracks.items()):
+            try:
+                carried = carrier.carry(track)
+            except ValueError:
+                track.end("finished")
+                self._remove(track)
+                continue
+            self._tracks[name] = carried
+            if name in self._newcomers:
+                self._newcomers[name] = carried
+            self._note_change(carried)
+        new.readings, new.events, new.endings = old.readings, old.events, old.endings
+        new.steps, new.smoothed = old.steps, old.smoothed
+        for name, successor in names.items():
+            new.inlets[successor].heard = old.inlets[name].heard
+        self._config, self._context = config, new
+        return outputs + old.take_outputs()
+
     def checkpoint(self) -> dict[str, bytes | None]:
         """The tracks that changed since the last call, with None for those that ended."""
         blobs: dict[str, bytes | None] = dict.fromkeys(sorted(self._ended))
@@ -140,7 +166,7 @@ class Engine:
 
     def _start(self, name: str, readings: Sequence[Reading], now: float) -> None:
         """At the limit a new id takes the place of one that was seen only for a moment."""
-        is_full = len(self._tracks) >= self._most_tracks
+        is_full = len(self._tracks) >= self._config.limits.tracks
         if is_full and not self._newcomers:
             for reading in readings:
                 advice = "there are limits.tracks tracks; raise it, or ignore ids under [names]"

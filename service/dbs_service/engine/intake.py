@@ -164,6 +164,13 @@ def is_geodetic(rows: bytes) -> bool:
     return rows[0] >= 0x80
 
 
+def renumbered(row: bytes, indices: Sequence[int]) -> bytes | None:
+    """A site's row under its sensor's new index, or None where that is -1."""
+    old, *values = _unpacker(len(row))(row)
+    new = indices[int(max(old, -1 - old))]
+    return None if new < 0 else _pack(-1 - new if old < 0 else new, *values)
+
+
 def first_fix(values: list[float]) -> tuple[float, float]:
     """The latitude and longitude of the first of some unpacked WGS84 fixes."""
     return values[3], values[4]

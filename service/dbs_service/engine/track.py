@@ -305,6 +305,13 @@ class Track:
             life.end(reason)
             self._life = None
 
+    def publish(self, through: int) -> None:
+        """Put out the steps up to `through` now, with the hindsight that they have."""
+        assert self._life is not None
+        if through >= self._life.index:
+            self._life.close()
+        self._life.window.publish(through)
+
     def resume(self, now: float) -> None:
         """Start the silence afresh."""
         self._heard = self._alive = now

@@ -3,6 +3,7 @@
 from dbs_service.mqtt._connect import connect, keep_connected, new_client_id
 from dbs_service.mqtt._history import History
 from dbs_service.mqtt._link import BrokerError, Link, Stalled
+from dbs_service.mqtt._numbering import newer
 from dbs_service.mqtt._selection import Selection
 from dbs_service.mqtt._terms import FOREVER
 from dbs_service.mqtt._wire import Message
@@ -18,4 +19,5 @@ __all__ = [
     "connect",
     "keep_connected",
     "new_client_id",
+    "newer",
 ]

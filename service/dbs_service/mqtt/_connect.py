@@ -44,13 +44,14 @@ async def connect(
     history = history or History()
     version = history.version or (4 if broker.embedded else 5)
     client_id, lasting = session or new_client_id(), 0 if clean or session is None else expiry
+    puzzled = 0
     while True:
         link = Link(broker, payload_limit, version, history)
         transport = await _open(broker, link)
         try:
             code = await link.log_in(client_id, lasting, will)
             if code == 0:
-                history.version = 5 if version == 5 else history.version
+                history.version = version
                 try:
                     yield link
                 finally:
@@ -58,16 +59,17 @@ async def connect(
                 return
         finally:
             transport.abort()
-        is_puzzled = not history.version and (code is None or code in _NOT_UNDERSTOOD)
         if version == 5 and code == UNSUPPORTED_VERSION:
             version = history.version = 4
-        elif version == 5 and is_puzzled:
-            version = 4
+        elif version == 5 and not history.version and code in (None, *_NOT_UNDERSTOOD):
+            puzzled += 1  # Once can be the network.
+            version = 5 if puzzled < 2 else 4
         elif code in _WILL_TOO_STRONG and will and (will.qos or will.retain):
             keeps_retain = will.retain and will.qos > 0 and code == _WILL_TOO_STRONG[1]
             will = Publication(will.topic, will.payload, 0, keeps_retain)
         else:
-            raise _refusal(broker, code, bool(history.version))
+            known, history.version = history.version, None if version == 4 else history.version
+            raise _refusal(broker, code, bool(known))
 
 
 def _refusal(broker: Broker, code: int | None, is_known: bool) -> BrokerError:

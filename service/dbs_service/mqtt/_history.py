@@ -10,13 +10,17 @@ from dbs_service.text import quoted
 
 
 class History:
-    """Give the same one to each `connect`. `on_refused` is called for each message given up."""
+    """Give the same one to each `connect`.
 
-    def __init__(self, on_refused: Callable[[], None] = lambda: None) -> None:
+    `on_refused` is called for each message given up. `last_id` is the newest packet id that an
+    earlier run got in this session.
+    """
+
+    def __init__(self, on_refused: Callable[[], None] = lambda: None, last_id: int = 0) -> None:
         self.version: int | None = None
         """The version of MQTT that the broker is known to speak."""
         self.refusals = Refusals(self._report)
-        self.numbering = Numbering()
+        self.numbering = Numbering(last_id)
         self._on_refused = on_refused
         self._warnings = Warnings()
 

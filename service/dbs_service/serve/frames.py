@@ -29,6 +29,8 @@ class Kind(IntEnum):
     COLLECT = 4
     METRICS = 5
     FAILURE = 6
+    CONFIGURE = 7
+    VET = 8
 
 
 class Done(msgspec.Struct, Generic[AnyEstimate], array_like=True, gc=False):

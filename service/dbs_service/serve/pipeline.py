@@ -15,8 +15,9 @@ from typing import Any
 
 from dbs_service.broker import WINDOW
 from dbs_service.config import Config
+from dbs_service.config.snapshot import thaw
 from dbs_service.metrics import Metrics
-from dbs_service.mqtt import Link, Message
+from dbs_service.mqtt import Link, Message, newer
 from dbs_service.running import within
 from dbs_service.serve.frames import Done, unflatten
 from dbs_service.serve.inbox import BATCH_BYTES, Inbox, Waiting
@@ -24,8 +25,9 @@ from dbs_service.serve.outbox import Outbox
 from dbs_service.serve.receipts import Receipts
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
-from dbs_service.stages import Call, Intake
+from dbs_service.stages import Call, Intake, Reconfigure
 from dbs_service.store import Arrival, Batch, Entry, Mark, Parcel, Store
+from dbs_service.store.adoption import latest_snapshot
 from dbs_service.web.live import LiveView
 
 _TICK_SECONDS = 0.05
@@ -51,6 +53,10 @@ def _messages(batch: Batch) -> list[Message]:
     return [m for entry in batch.entries if isinstance(entry, Arrival) for m in entry.messages]
 
 
+def _reconfigures(batch: Batch) -> bool:
+    return any(isinstance(entry, Reconfigure) for entry in batch.entries)
+
+
 class Pipeline:
     """Moves batches along whenever something makes room. It all runs on the event loop."""
 
@@ -63,15 +69,23 @@ class Pipeline:
         metrics: Metrics,
         view: LiveView,
         embedded: bool,
+        snapshot: bytes = b"",
     ) -> None:
+        """`snapshot` is of the config that is to follow those in the store."""
         self._store, self._writer, self._workers = store, writer, workers
         self._metrics, self._view = metrics, view
         self._mark = store.mark()
         journal, self._published = store.journal()
-        self.intake = Intake(config, metrics)
+        self._snapshot = self._mark.snapshot
+        self.intake = Intake(thaw(self._snapshot), metrics)
+        self._due_snapshot = snapshot if snapshot != latest_snapshot(store) else b""
+        self._last_change = max(
+            (batch.number for batch in journal if _reconfigures(batch)), default=0
+        )
         self.inbox = Inbox(config.mqtt.queue_bytes, metrics)
         self.outbox = Outbox(self._published, self._mark.number, metrics)
         self.restored = False
+        self.last_id = journal[-1].last_id if journal else self._mark.last_id
         self._replay = deque(journal)
         self._receipts = Receipts(self._mark.receipts)
         journaled = [message for batch in journal for message in _messages(batch)]
@@ -109,6 +123,8 @@ class Pipeline:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._workers.watch())
             await self._workers.warm
+            await self._journal_the_change()
+            await self._workers.configure(self._snapshot)
             await self._workers.restore(self._store.tracks(), self._now)
             self.restored = True
             for keep in (self._tick, self._commit, self._fetch, self._checkpoint_when_due):
@@ -143,7 +159,9 @@ class Pipeline:
     async def checkpoint(self) -> None:
         """Save the tracks and the unconfirmed output as of the newest batch."""
         async with self._checkpointing:
-            mark = Mark(self._number, self._now, dict(self._receipts.digests))
+            mark = Mark(
+                self._number, self._now, dict(self._receipts.digests), self._snapshot, self.last_id
+            )
             self._journal_bytes = 0
             ended = await self._stage_tracks(mark.number) if self._store.folder else []
             jobs = self._jobs
@@ -155,6 +173,14 @@ class Pipeline:
             self._mark = mark
             self.outbox.shelve(mark.number)
             self.advance()
+
+    async def _journal_the_change(self) -> None:
+        """Only now, as the workers have shown that the config can run."""
+        if self._due_snapshot:
+            batch = Batch(self._durable + 1, [Reconfigure(self._due_snapshot)], self.last_id)
+            await self._writer.run(self._store.append, [batch], self._published)
+            self._replay.append(batch)
+            self._durable = self._last_change = batch.number
 
     async def _stage_tracks(self, number: int) -> list[str]:
         ended = [name for names in await self._workers.checkpoint() for name in names]
@@ -191,8 +217,11 @@ class Pipeline:
         for entry, _, link, packet_ids in taken:
             if link and isinstance(entry, Arrival):
                 job.acknowledgements.setdefault(link, []).extend(packet_ids)
+                if packet_ids:
+                    self.last_id = newer(self.last_id, packet_ids[-1])
                 entry.messages = self._without_repeats(entry.messages, link)
             batch.entries.append(entry)
+        batch.last_id = self.last_id
         self._uncommitted.append((batch, job))
         self._to_commit.set()
         self._start(batch, job)
@@ -209,7 +238,9 @@ class Pipeline:
         self._unreleased_bytes += job.size
         self._journal_bytes += job.size
         calls = self._calls(batch.entries)
-        job.replies_due = self._workers.work(calls, self._view.watched, partial(self._done, job))
+        # The view is made for the config of this start, and could not draw an earlier model.
+        watched = self._view.watched if batch.number > self._last_change else None
+        job.replies_due = self._workers.work(calls, watched, partial(self._done, job))
 
     def _calls(self, entries: list[Entry]) -> list[Call]:
         calls: list[Call] = []
@@ -220,8 +251,11 @@ class Pipeline:
                     calls += self.intake.calls(
                         message.topic, message.payload, message.retained, now
                     )
-            else:
-                calls.append(entry)
+                continue
+            if isinstance(entry, Reconfigure):
+                self._snapshot = entry.snapshot
+                self.intake = Intake(thaw(entry.snapshot), self._metrics)
+            calls.append(entry)
         return calls
 
     def _done(self, job: _Job, done: Done[Any]) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import math
 import tempfile
 import time
 from contextlib import AsyncExitStack, suppress
@@ -20,14 +21,16 @@ from dbs_service.serve.inbox import Waiting
 from dbs_service.serve.keeper import Keeper
 from dbs_service.serve.options import Options
 from dbs_service.serve.pipeline import Pipeline
+from dbs_service.serve.reloading import keep_reloading
 from dbs_service.serve.session import Session
 from dbs_service.serve.subscriptions import Filters, Subscriptions
 from dbs_service.serve.watchdog import Watchdog
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
-from dbs_service.stages import Finish
+from dbs_service.stages import Finish, Intake, Reconfigure
 from dbs_service.store import Store
-from dbs_service.store.adoption import adopt
+from dbs_service.store.adoption import adopt_with_snapshot
+from dbs_service.succession import successor
 from dbs_service.web.live import LiveView
 from dbs_service.web.server import serve_http
 
@@ -62,8 +65,8 @@ class Service:
             lambda: self._pipeline.awaited if self._metrics.writable else None
         )
 
-    async def run(self, stop: asyncio.Event) -> None:
-        """Serve until `stop` is set, and then drain."""
+    async def run(self, stop: asyncio.Event, reload: asyncio.Event | None = None) -> None:
+        """Serve until `stop` is set, and then drain. `reload` has the config read again."""
         async with AsyncExitStack() as parts:
             await self._set_up(parts)
             gc.freeze()
@@ -71,7 +74,9 @@ class Service:
                 async with asyncio.TaskGroup() as group:
                     running = (self._pipeline, self._session, self._keeper, self._watchdog)
                     tasks = [group.create_task(part.run()) for part in running if part]
+                    reloading = group.create_task(self._reload_when(reload or asyncio.Event()))
                     await stop.wait()
+                    reloading.cancel()
                     await self._drain()
                     for task in tasks:
                         task.cancel()
@@ -109,14 +114,24 @@ class Service:
     async def _set_up(self, parts: AsyncExitStack) -> None:
         config, options = self._config, self._options
         broker = find_broker(config, options.mqtt)
-        view = LiveView(config, options.config_path.parent, options.lag)
+        self._view = view = LiveView(config, options.config_path.parent, options.lag)
         folder = options.state or (Path(config.state.folder) if config.state.folder else None)
         self._store = store = parts.enter_context(Store(folder))
         parts.callback(self._writer.close)
-        self._identity = adopt(store, config, options.lag, options.accept_changes)
+        wanted = Intake(config, self._metrics).subscriptions
+        self._identity, self._snapshot = adopt_with_snapshot(
+            store, config, options.lag, options.accept_changes
+        )
         embedded = named_url(config, options.mqtt) is None
         self._pipeline = Pipeline(
-            config, store, self._writer, self._workers, self._metrics, view, embedded
+            config,
+            store,
+            self._writer,
+            self._workers,
+            self._metrics,
+            view,
+            embedded,
+            self._snapshot,
         )
         await parts.enter_async_context(serve_http(config, options.http, self, view))
         client_id = Settings(config, "mqtt").text("client_id") or self._identity.client_id
@@ -127,7 +142,7 @@ class Service:
             pipeline.inbox,
             metrics,
             config.mqtt.prefix,
-            pipeline.intake.subscriptions,
+            wanted,
             self._identity.subscriptions,
             self._remember,
         )
@@ -157,6 +172,24 @@ class Service:
         await self._keeper.start()
         log.info("embedded broker on %s", embedded.url)
         return embedded.broker
+
+    async def _reload_when(self, asked: asyncio.Event) -> None:
+        await within(math.inf, lambda: self._pipeline.recovered)
+        path = self._options.config_path
+        await keep_reloading(asked, path, self._config, self._metrics, self._reconfigure)
+
+    async def _reconfigure(self, config: Config) -> None:
+        """The change takes its turn among the messages, and is journaled like them."""
+        path, lag = self._options.config_path, self._options.lag
+        wanted = Intake(config, self._metrics).subscriptions
+        view = LiveView(config, path.parent, lag)
+        snapshot = successor(self._snapshot, config, lag, accept_changes=False)
+        await self._workers.vet(snapshot)
+        self._snapshot = snapshot
+        self._pipeline.inbox.put(Waiting(Reconfigure(snapshot)))
+        self._subscriptions.want(wanted)
+        self._view.become(view)
+        self._metrics.lag = resolve.timing(config).lag if lag is None else lag
 
     async def _remember(self, subscriptions: Filters) -> None:
         self._identity = msgspec.structs.replace(self._identity, subscriptions=subscriptions)

@@ -45,7 +45,7 @@ class Session:
             will=self._offline,
             payload_limit=config.limits.payload_bytes,
             expiry=FOREVER if lasting else _STATELESS_EXPIRY,
-            history=History(metrics.count_refused_output),
+            history=History(metrics.count_refused_output, pipeline.last_id),
         )
         self._warnings = Warnings()
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import msgspec
 
+from dbs_service.config.snapshot import thaw
 from dbs_service.console import compile_notice
 from dbs_service.errors import UserError
 from dbs_service.logs import log, log_to_stderr
@@ -21,7 +22,7 @@ from dbs_service.stages import Call, Shard
 from dbs_service.web.scene import digest
 
 _LIGHT_LOAD = 32  # Outputs a batch. Under it the live view gets them all, watched or not.
-_read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool]).decode
+_read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool | None]).decode
 
 
 class _Worker:
@@ -40,11 +41,24 @@ class _Worker:
             self._shard.engine.warm_up()
         gc.freeze()  # A full collection of numba's objects would stall a step for 50 ms.
 
+    def _configure(self, snapshot: bytes) -> None:
+        self._shard = Shard(thaw(snapshot))
+
+    def _vet(self, snapshot: bytes) -> str | None:
+        """Why a config cannot run, if it cannot. Any kernel that it needs is made ready."""
+        try:
+            with compile_notice(log.info):
+                Shard(thaw(snapshot)).engine.warm_up()
+        except UserError as error:
+            return str(error)
+        return None
+
     def _restore(self, tracks: dict[str, bytes], now: float) -> None:
         self._shard.engine.restore(tracks, now)
 
-    def _work(self, calls: list[Call], watched: bool) -> Done[Any]:
+    def _work(self, calls: list[Call], watched: bool | None) -> Done[Any]:
         outputs, publications, closed_at = self._shard.run(calls)
+        outputs = [] if watched is None else outputs
         return Done(
             [item for item in publications if not item.qos],
             [item for item in publications if item.qos],

@@ -14,6 +14,7 @@ from zlib import crc32
 import msgspec
 
 from dbs_service.config import Config
+from dbs_service.config.snapshot import freeze
 from dbs_service.errors import UserError
 from dbs_service.messages import Estimate, StateEstimate
 from dbs_service.metrics import ShardMetrics
@@ -135,6 +136,16 @@ class Workers:
         if not self._failure.done():
             self._failure.set_result(error)
 
+    async def configure(self, snapshot: bytes) -> None:
+        """Before any track is restored, go back to the config that it was saved under."""
+        if snapshot != freeze(self._config, self._lag):
+            await asyncio.gather(*(w.ask(Kind.CONFIGURE, snapshot) for w in self._workers))
+
+    async def vet(self, snapshot: bytes) -> None:
+        """Raise UserError if the engines cannot run a config."""
+        if problem := await self._workers[0].ask(Kind.VET, snapshot):
+            raise UserError(problem)
+
     async def restore(self, tracks: Iterable[tuple[str, bytes]], now: float) -> None:
         """Hand out saved tracks, however many workers saved them."""
         shares: list[dict[str, bytes]] = [{} for _ in self._workers]
@@ -146,8 +157,13 @@ class Workers:
         for worker, share in zip(self._workers, shares, strict=True):
             await worker.ask(Kind.RESTORE, share, now)
 
-    def work(self, calls: list[Call], watched: bool, on_done: Callable[[Done[Any]], None]) -> int:
-        """Hand out calls. `on_done` is called later, as many times as this returns."""
+    def work(
+        self, calls: list[Call], watched: bool | None, on_done: Callable[[Done[Any]], None]
+    ) -> int:
+        """Hand out calls. `on_done` is called later, as many times as this returns.
+
+        The live view gets all outputs if it is `watched`, else a few, and with None, none.
+        """
         shares = [(index, share) for index, share in enumerate(self._share(calls)) if share]
         for index, share in shares:
             self._start(index, msgspec.msgpack.encode((share, watched)), on_done)

@@ -17,7 +17,7 @@ from dbs_service.store.records import Batch, Identity, Mark, Parcel
 
 Record = TypeVar("Record")
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = b"dbsm"
 _SCHEMA = f"""
 PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)};
@@ -108,6 +108,14 @@ class Store:
             if drop_tracks:
                 self._db.execute("DELETE FROM tracks")
 
+    def set_snapshot(self, snapshot: bytes) -> None:
+        """Record the config as of the mark. That makes a store of version 1 one of version 2."""
+        with self._transaction():
+            self._set_fact("mark", msgspec.structs.replace(self.mark(), snapshot=snapshot))
+            self._db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        with self._writing():
+            self._db.execute("PRAGMA wal_checkpoint")  # The version is read from the file itself.
+
     def append(self, batches: list[Batch], delivered: int) -> None:
         """Make batches durable, with one write."""
         row = (batches[-1].number, _pack((delivered, batches)))
@@ -189,10 +197,10 @@ class Store:
             raise UserError(f"{self._path}: {problem}") from None
         if not header.startswith(b"SQLite format 3\0") or header[68:72] != _APPLICATION_ID:
             raise self._damaged("it does not begin as dbsmooth's state does")
-        if (version := int.from_bytes(header[60:64])) != FORMAT_VERSION:
+        if not 1 <= (version := int.from_bytes(header[60:64])) <= FORMAT_VERSION:
             raise UserError(
                 f"{self._path} has state of format version {version}, and this dbsmooth reads "
-                f"version {FORMAT_VERSION}; upgrade dbsmooth, or name another folder with --state"
+                f"up to {FORMAT_VERSION}; upgrade dbsmooth, or name another folder with --state"
             )
 
     def _verify(self) -> None:

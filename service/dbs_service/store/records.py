@@ -4,7 +4,7 @@ import msgspec
 
 from dbs_service.encode import Publication
 from dbs_service.mqtt import Message
-from dbs_service.stages import Finish, Resume, Tick
+from dbs_service.stages import Finish, Reconfigure, Resume, Tick
 
 
 class Arrival(msgspec.Struct, array_like=True, gc=False, tag="arrival"):
@@ -14,14 +14,18 @@ class Arrival(msgspec.Struct, array_like=True, gc=False, tag="arrival"):
     messages: list[Message]
 
 
-Entry = Arrival | Tick | Resume | Finish
+Entry = Arrival | Tick | Resume | Finish | Reconfigure
 
 
 class Batch(msgspec.Struct, array_like=True, gc=False):
-    """Entries that go to the engines together. Batches are numbered from 1, with no gap."""
+    """Entries that go to the engines together. Batches are numbered from 1, with no gap.
+
+    `last_id` is the newest packet id so far, be it of a message that no input wanted.
+    """
 
     number: int
     entries: list[Entry]
+    last_id: int = 0
 
 
 class Parcel(msgspec.Struct, array_like=True, gc=False):
@@ -32,15 +36,23 @@ class Parcel(msgspec.Struct, array_like=True, gc=False):
 
 
 class Mark(msgspec.Struct):
-    """The place in the journal at which the tracks were saved, and the receipts as of then."""
+    """The place in the journal at which the tracks were saved, and what held as of then.
+
+    `snapshot` is of the config. Format version 1 has none.
+    """
 
     number: int = 0
     now: float = 0.0
     receipts: dict[int, int] = msgspec.field(default_factory=dict)
+    snapshot: bytes = b""
+    last_id: int = 0
 
 
 class Identity(msgspec.Struct):
-    """Whose state this is: its session at the broker, and digests of the config that made it."""
+    """Whose state this is: its session at the broker.
+
+    Format version 1 knows the config that made it only by the two digests.
+    """
 
     client_id: str
     subscriptions: tuple[str, ...] = ()

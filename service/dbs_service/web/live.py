@@ -84,6 +84,12 @@ class LiveView:
         """Take note of the engine's outputs. Always call it from the same thread."""
         self._scene.observe(outputs)
 
+    def become(self, other: "LiveView") -> None:
+        """Show the site of a newer config. Open pages load it, as they do after a restart."""
+        if any(self._site[key] != other._site[key] for key in ("layout", "width", "trail")):
+            self._scene = other._scene
+        self._site, self._run, self._floor_plan = other._site, other._run, other._floor_plan
+
     def routes(self) -> list[web.RouteDef]:
         """Only the routes under `/live/` tell anything of the site."""
         return [
