@@ -7,7 +7,7 @@ import pytest
 from benchmarks import traffic
 from tests.service.flows import PATIENT, SMOOTHED, from_file, send
 from tests.support.brokers import ROOMY, Client, Mosquitto, wait_until
-from tests.support.proxy import CONNACK, PUBACK, SUBSCRIBE, Proxy
+from tests.support.proxy import CONNACK, PUBACK, SUBSCRIBE, UNSUBACK, Proxy
 from tests.support.service import Serve
 
 INPUT = '[[inputs]]\ntopic = "{topic}"\ntrack = "{{tag}}"\nsensor = "{{anchor}}"\nvalue = "m"\n'
@@ -81,6 +81,22 @@ def test_input_goes_on_when_lost_acknowledgements_have_filled_the_brokers_window
         service.wait_for_log("has stalled: it sends nothing")
         service.wait_for(lambda: service.metric("dbs_readings_total") >= 1100)
         assert service.metric("dbs_readings_total") == 1100
+
+
+@pytest.mark.slow
+def test_devices_that_go_quiet_are_no_stall(site, any_broker):
+    seen = set()
+    with (
+        Proxy(any_broker.broker, lambda packet: seen.add(packet.kind) or packet.data) as proxy,
+        Serve(site, "--mqtt", proxy.url) as service,
+        Client(any_broker.broker) as client,
+    ):
+        send(client, traffic.steps(1, 1))
+        service.wait_for(lambda: UNSUBACK in seen, "the check of the input")
+        send(client, traffic.steps(2, 1))
+        service.wait_for(lambda: service.metric("dbs_tracks") == 2)
+        assert service.metric("dbs_mqtt_connections_total") == 1
+        assert service.metric("dbs_refused_total") == 0
 
 
 def test_a_forgotten_session_is_logged_and_counted(site, tmp_path, mosquitto):

@@ -2,6 +2,8 @@
 
 import signal
 
+import pytest
+
 from benchmarks import traffic
 from tests.service.flows import PATIENT, SMOOTHED, send
 from tests.support.brokers import Client, wait_until
@@ -75,6 +77,7 @@ def test_sighup_takes_a_good_config_and_refuses_a_bad_one(tmp_path, any_broker):
     assert events(client) == ["started", "ended"]
 
 
+@pytest.mark.slow
 def test_a_start_keeps_the_tracks_or_with_leave_ends_them_properly(tmp_path, mosquitto):
     options = (tmp_path / "site.toml", "--mqtt", mosquitto.url, "--state", tmp_path / "state")
     with Client(mosquitto.broker, SMOOTHED, EVENTS) as client:

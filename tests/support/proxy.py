@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dbs_service.endpoints import Address, Broker
 
-CONNECT, CONNACK, PUBLISH, PUBACK, SUBSCRIBE = 1, 2, 3, 4, 8
+CONNECT, CONNACK, PUBLISH, PUBACK, SUBSCRIBE, UNSUBACK = 1, 2, 3, 4, 8, 11
 
 
 class Packet(NamedTuple):

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from paho.mqtt.properties import Properties
 
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Broker
+from dbs_service.mqtt._wire import Splitter
 
 TIMEOUT = 10.0
 RECEIVE_MAXIMUM = 1024
@@ -24,6 +26,40 @@ UNFIT_PAHO = (
 # TLS, this name raises UnicodeError before anything is looked up.
 _NOWHERE = ".."
 _SILENT = logging.Logger("aiomqtt", logging.CRITICAL)
+
+
+class Channel:
+    """A socket pair to the client. `on_end` hears that it has left, or given up on a ping."""
+
+    def __init__(self, on_packet: Callable[[bytes], None], on_end: Callable[[], None]) -> None:
+        self._on_packet, self._on_end = on_packet, on_end
+        self._splitter = Splitter()
+        self._end, self.far_end = socket.socketpair()
+        self._end.setblocking(False)
+        asyncio.get_running_loop().add_reader(self._end, self._read)
+
+    def send(self, packet: bytes) -> None:
+        """Pass on a packet of the broker's."""
+        with suppress(OSError):
+            self._end.send(packet)
+
+    def close(self) -> None:
+        """The client then finds its connection lost."""
+        asyncio.get_running_loop().remove_reader(self._end)
+        self._end.close()
+
+    def _read(self) -> None:
+        try:
+            data = self._end.recv(65536)
+        except BlockingIOError:
+            return
+        except OSError:
+            data = b""
+        if not data:
+            asyncio.get_running_loop().remove_reader(self._end)
+            self._on_end()
+        for packet in self._splitter.feed(data).others:
+            self._on_packet(packet)
 
 
 def session_client(

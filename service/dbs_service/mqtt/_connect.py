@@ -10,8 +10,9 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Broker, distrust
 from dbs_service.mqtt._client import TIMEOUT
+from dbs_service.mqtt._errors import BrokerError
 from dbs_service.mqtt._history import History
-from dbs_service.mqtt._link import BrokerError, Link
+from dbs_service.mqtt._link import Link
 from dbs_service.mqtt._terms import FOREVER, UNSUPPORTED_VERSION, reason_name
 
 _RETRY_DELAYS = (0.1, 3.0)

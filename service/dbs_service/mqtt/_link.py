@@ -20,7 +20,8 @@ from dbs_service.endpoints import Broker
 from dbs_service.errors import UserError
 from dbs_service.logs import log
 from dbs_service.mqtt import _wire
-from dbs_service.mqtt._client import UNFIT_PAHO, session_client
+from dbs_service.mqtt._client import UNFIT_PAHO, Channel, session_client
+from dbs_service.mqtt._errors import BrokerError, Stalled
 from dbs_service.mqtt._history import History
 from dbs_service.mqtt._sender import Sender
 from dbs_service.mqtt._terms import Terms, read_terms, reason_name
@@ -33,14 +34,6 @@ _KEEPALIVE = 15
 _WINDOW = 1000
 _WATCH_SECONDS = 0.5
 _FRESH_SECONDS = 1.0
-
-
-class BrokerError(UserError):
-    """The broker cannot be reached, has refused us, or has gone."""
-
-
-class Stalled(BrokerError):
-    """We have hung up, as messages had stopped moving over a connection that was still open."""
 
 
 class Link(asyncio.Protocol):
@@ -62,7 +55,6 @@ class Link(asyncio.Protocol):
         self._sender = Sender(self._write, self.terms, self._history.refusals)
         self._on_messages: Callable[[list[Message]], None] = self._keep
         self._splitter = _wire.Splitter(payload_limit, version)
-        self._session_splitter = _wire.Splitter()
         self._kept: list[Message] = []
         self._changed = asyncio.Event()
         self._failure: BrokerError | None = None
@@ -173,7 +165,7 @@ class Link(asyncio.Protocol):
         version, refusals = self.terms.version, self._history.refusals
         self._lasting = expiry > 0
         self._client = session_client(
-            self._broker, self._session_far_end, version, client_id, expiry, will, _KEEPALIVE
+            self._broker, self._channel.far_end, version, client_id, expiry, will, _KEEPALIVE
         )
         try:
             await self._ask(self._client.__aenter__())
@@ -251,38 +243,25 @@ class Link(asyncio.Protocol):
         if self.terms.keepalive and time.monotonic() > self._pinged_at + self.terms.keepalive / 2:
             self._ping()
 
-    def _from_session(self) -> None:
-        try:
-            data = self._session_end.recv(65536)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        if not data:  # It has said goodbye, or its keep-alive has run out.
-            asyncio.get_running_loop().remove_reader(self._session_end)
-            self._transport.close()
-            asyncio.get_running_loop().call_later(1.0, self._transport.abort)
-        for packet in self._session_splitter.feed(data).others:
-            if packet == _wire.PING:
-                self._ping()
-            else:
-                self._write(packet)
-            # Under load the answer to a ping waits behind messages, which prove as much.
-            if packet == _wire.PING and (self._heard or self._paused):
-                self._heard = False
-                self._to_session(_wire.PONG)
+    def _from_session(self, packet: bytes) -> None:
+        if packet != _wire.PING:
+            return self._write(packet)
+        self._ping()
+        # Under load the answer to a ping waits behind messages, which prove as much.
+        if self._heard or self._paused:
+            self._heard = False
+            self._channel.send(_wire.PONG)
+        return None
 
-    def _to_session(self, packet: bytes) -> None:
-        with suppress(OSError):
-            self._session_end.send(packet)
+    def _close(self) -> None:
+        self._transport.close()
+        asyncio.get_running_loop().call_later(1.0, self._transport.abort)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(2**20)
         self._socket = transport.get_extra_info("socket")
-        self._session_end, self._session_far_end = socket.socketpair()
-        self._session_end.setblocking(False)
-        asyncio.get_running_loop().add_reader(self._session_end, self._from_session)
+        self._channel = Channel(self._from_session, self._close)
 
     def data_received(self, data: bytes) -> None:
         if hasattr(socket, "TCP_QUICKACK"):
@@ -321,7 +300,7 @@ class Link(asyncio.Protocol):
             self._history.numbering.begin(mends, self.terms.session_present)
         elif packet == _wire.PONG and self._pings:
             self.released |= self._pings.popleft()
-        return self._to_session(packet)
+        return self._channel.send(packet)
 
     def _deliver(self, messages: list[Message]) -> None:
         numbering = self._history.numbering
@@ -343,8 +322,7 @@ class Link(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.lost = True
-        asyncio.get_running_loop().remove_reader(self._session_end)
-        self._session_end.close()
+        self._channel.close()
         self._changed.set()
         if not self._leaving:
             self._sender.note_loss()

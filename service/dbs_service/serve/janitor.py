@@ -80,11 +80,14 @@ class Janitor:
             elif session.queues:  # Without one, nothing is kept for it.
                 away.append(session)
         self._away_since = {s.client_id: self._away_since.get(s.client_id, now) for s in away}
-        fullest = max(away, key=_backlog, default=None)
+        fullest = max(sessions, key=_backlog, default=None)
+        if is_full and fullest and fullest not in away:
+            fate = "past mqtt.store_bytes its oldest messages are dropped"
+            log.warning("the client %s is far behind; %s", quoted(fullest.client_id), fate)
         for session in away:
             if now - self._away_since[session.client_id] > self._expiry:
                 reason = "has been away for mqtt.session_expiry"
-            elif is_full and session is fullest and _backlog(session):
+            elif is_full and session is fullest:
                 reason = "is away, and the queues are near mqtt.store_bytes"
             else:
                 continue

@@ -15,18 +15,18 @@ from typing import Any
 
 from dbs_service.broker import WINDOW
 from dbs_service.config import Config
-from dbs_service.config.snapshot import thaw
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import Link, Message, newer
 from dbs_service.running import within
 from dbs_service.serve.frames import Done, unflatten
 from dbs_service.serve.inbox import BATCH_BYTES, Inbox, Waiting
 from dbs_service.serve.outbox import Outbox
+from dbs_service.serve.reader import EntryReader
 from dbs_service.serve.receipts import Receipts
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
-from dbs_service.stages import Call, Intake, Reconfigure
-from dbs_service.store import Arrival, Batch, Entry, Mark, Parcel, Store
+from dbs_service.stages import Intake, Reconfigure
+from dbs_service.store import Arrival, Batch, Mark, Parcel, Store
 from dbs_service.store.adoption import latest_snapshot
 from dbs_service.web.live import LiveView
 
@@ -49,14 +49,6 @@ class _Job:
     acknowledgements: dict[Link, list[int]] = field(default_factory=dict)
 
 
-def _messages(batch: Batch) -> list[Message]:
-    return [m for entry in batch.entries if isinstance(entry, Arrival) for m in entry.messages]
-
-
-def _reconfigures(batch: Batch) -> bool:
-    return any(isinstance(entry, Reconfigure) for entry in batch.entries)
-
-
 class Pipeline:
     """Moves batches along whenever something makes room. It all runs on the event loop."""
 
@@ -76,11 +68,10 @@ class Pipeline:
         self._metrics, self._view = metrics, view
         self._mark = store.mark()
         journal, self._published = store.journal()
-        self._snapshot = self._mark.snapshot
-        self.intake = Intake(thaw(self._snapshot), metrics)
+        self._reader = EntryReader(self._mark, metrics)
         self._due_snapshot = snapshot if snapshot != latest_snapshot(store) else b""
         self._last_change = max(
-            (batch.number for batch in journal if _reconfigures(batch)), default=0
+            (batch.number for batch in journal if batch.reconfigures), default=0
         )
         self.inbox = Inbox(config.mqtt.queue_bytes, metrics)
         self.outbox = Outbox(self._published, self._mark.number, metrics)
@@ -88,11 +79,11 @@ class Pipeline:
         self.last_id = journal[-1].last_id if journal else self._mark.last_id
         self._replay = deque(journal)
         self._receipts = Receipts(self._mark.receipts)
-        journaled = [message for batch in journal for message in _messages(batch)]
+        journaled = [message for batch in journal for message in batch.messages]
         self._receipts.new_among(journaled, None)
         if embedded:  # It died with us, and will number its messages anew.
             self._receipts.doubt(journaled[-WINDOW:])
-        self._number, self._now = self._mark.number, self._mark.now
+        self._number = self._mark.number
         self._durable = self._number + len(journal)
         self._jobs: deque[_Job] = deque()
         self._unreleased_bytes = 0
@@ -100,6 +91,11 @@ class Pipeline:
         self._journal_bytes = self._tracks_bytes = 0
         self._checkpointing = asyncio.Lock()
         self._to_commit, self._to_fetch = asyncio.Event(), asyncio.Event()
+
+    @property
+    def intake(self) -> Intake:
+        """What decodes the next batch."""
+        return self._reader.intake
 
     @property
     def recovered(self) -> bool:
@@ -124,8 +120,8 @@ class Pipeline:
             tasks.create_task(self._workers.watch())
             await self._workers.warm
             await self._journal_the_change()
-            await self._workers.configure(self._snapshot)
-            await self._workers.restore(self._store.tracks(), self._now)
+            await self._workers.configure(self._mark.snapshot)
+            await self._workers.restore(self._store.tracks(), self._mark.now)
             self.restored = True
             for keep in (self._tick, self._commit, self._fetch, self._checkpoint_when_due):
                 tasks.create_task(keep())
@@ -159,9 +155,8 @@ class Pipeline:
     async def checkpoint(self) -> None:
         """Save the tracks and the unconfirmed output as of the newest batch."""
         async with self._checkpointing:
-            mark = Mark(
-                self._number, self._now, dict(self._receipts.digests), self._snapshot, self.last_id
-            )
+            reader, receipts = self._reader, dict(self._receipts.digests)
+            mark = Mark(self._number, reader.now, receipts, reader.snapshot, self.last_id)
             self._journal_bytes = 0
             ended = await self._stage_tracks(mark.number) if self._store.folder else []
             jobs = self._jobs
@@ -237,26 +232,10 @@ class Pipeline:
         self._jobs.append(job)
         self._unreleased_bytes += job.size
         self._journal_bytes += job.size
-        calls = self._calls(batch.entries)
+        calls = self._reader.calls(batch.entries)
         # The view is made for the config of this start, and could not draw an earlier model.
         watched = self._view.watched if batch.number > self._last_change else None
         job.replies_due = self._workers.work(calls, watched, partial(self._done, job))
-
-    def _calls(self, entries: list[Entry]) -> list[Call]:
-        calls: list[Call] = []
-        for entry in entries:
-            self._now = now = getattr(entry, "now", self._now)
-            if isinstance(entry, Arrival):
-                for message in entry.messages:
-                    calls += self.intake.calls(
-                        message.topic, message.payload, message.retained, now
-                    )
-                continue
-            if isinstance(entry, Reconfigure):
-                self._snapshot = entry.snapshot
-                self.intake = Intake(thaw(entry.snapshot), self._metrics)
-            calls.append(entry)
-        return calls
 
     def _done(self, job: _Job, done: Done[Any]) -> None:
         job.replies_due -= 1

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import NoReturn
 
 from dbs_service.logs import Warnings, log
@@ -14,7 +15,7 @@ from dbs_service.topics import output_filters, status_topic
 
 Filters = tuple[str, ...]
 
-QUIET_SECONDS = 10.0
+_QUIET_SECONDS = 10.0
 _ECHO_SECONDS = 5.0
 _ECHO_PERIOD = 60.0
 _POLL_SECONDS = 0.1
@@ -42,6 +43,7 @@ class Subscriptions:
         self._held = self._stored = held
         self._expects_session = bool(held)
         self._echoes = self._in_doubt = self._is_due = False
+        self._subscribed: Filters = ()
         self._warnings = Warnings()
         self.want(wanted)
 
@@ -66,12 +68,15 @@ class Subscriptions:
             self._echoes = link.terms.retain
             if (seconds := link.terms.session_expiry) is not None and seconds < 86400:
                 log.warning("the broker keeps our session for only %d s of absence", seconds)
-        self._subscribed: Filters = ()
+        self._subscribed = ()
         await self._follow(link)
         self._expects_session = True
 
     async def keep(self, link: Link) -> NoReturn:
         """Follow `want`, and watch for input that has stalled, until the connection is lost."""
+        if self._in_doubt:
+            await within(_STRAGGLER_SECONDS, lambda: link.received > 0)
+            self._echoes, self._in_doubt = link.received > 0, False
         received, echoed, due, earliest = 0, 0, 0.0, 0.0
         while not link.lost:
             await asyncio.sleep(_POLL_SECONDS)
@@ -79,7 +84,7 @@ class Subscriptions:
             if self._is_due:
                 await self._follow(link)
             elif link.received != received or self._inbox.is_holding:
-                received, due = link.received, max(now + QUIET_SECONDS, earliest)
+                received, due = link.received, max(now + _QUIET_SECONDS, earliest)
             elif self._echoes and received > echoed and now > due:
                 await self._echo(link)
                 echoed, earliest = link.received, now + _ECHO_PERIOD
@@ -110,18 +115,14 @@ class Subscriptions:
         """Tell quiet devices from a broker that waits for acknowledgements which it never got.
 
         The retained status must pass through the same window as readings. Where we may not read it,
-        it never comes, and this is given up after it has failed twice in a row.
+        it never comes. So a failure ends these checks, unless the next connection brings messages.
         """
-        received, self._echoes = link.received, not self._in_doubt
-        self._in_doubt = True
-        try:
+        received, self._echoes, self._in_doubt = link.received, False, True
+        with suppress(BrokerError):
             await link.subscribe([self._status])
-        except BrokerError:
-            self._echoes = False
-            return
-        await within(_ECHO_SECONDS, lambda: link.received > received or link.lost)
-        await link.unsubscribe([self._status])
-        if link.received > received:
-            self._echoes, self._in_doubt = True, False
-        else:
+            await within(_ECHO_SECONDS, lambda: link.received > received or link.lost)
+            await link.unsubscribe([self._status])
+            if link.received > received:
+                self._echoes, self._in_doubt = True, False
+                return
             link.give_up(f"it sends nothing at QoS 1, or we may not read {self._status}")

@@ -27,6 +27,16 @@ class Batch(msgspec.Struct, array_like=True, gc=False):
     entries: list[Entry]
     last_id: int = 0
 
+    @property
+    def messages(self) -> list[Message]:
+        """All that arrived in it."""
+        return [m for entry in self.entries if isinstance(entry, Arrival) for m in entry.messages]
+
+    @property
+    def reconfigures(self) -> bool:
+        """Whether the config changes in it."""
+        return any(isinstance(entry, Reconfigure) for entry in self.entries)
+
 
 class Parcel(msgspec.Struct, array_like=True, gc=False):
     """The QoS 1 output of the batch `number`."""

@@ -1,0 +1,30 @@
+"""From the entries of the journal to the calls of the engines."""
+
+from dbs_service.config.snapshot import thaw
+from dbs_service.metrics import Metrics
+from dbs_service.stages import Call, Intake, Reconfigure
+from dbs_service.store import Arrival, Entry, Mark
+
+
+class EntryReader:
+    """`now`, `snapshot` and `intake` are those in force after the entries that it has read."""
+
+    def __init__(self, mark: Mark, metrics: Metrics) -> None:
+        self._metrics = metrics
+        self.now, self.snapshot = mark.now, mark.snapshot
+        self.intake = Intake(thaw(mark.snapshot), metrics)
+
+    def calls(self, entries: list[Entry]) -> list[Call]:
+        """The calls for the next entries."""
+        calls: list[Call] = []
+        for entry in entries:
+            self.now = now = getattr(entry, "now", self.now)
+            if isinstance(entry, Arrival):
+                for each in entry.messages:
+                    calls += self.intake.calls(each.topic, each.payload, each.retained, now)
+                continue
+            if isinstance(entry, Reconfigure):
+                self.snapshot = entry.snapshot
+                self.intake = Intake(thaw(entry.snapshot), self._metrics)
+            calls.append(entry)
+        return calls
