@@ -33,6 +33,25 @@ t = "time"
 x = "east"
 y = "north"
 """
+ENDLESS = """
+import pathlib, time
+import numpy as np
+from dbs_core import CLGModel, Gaussian
+
+def measured(x_n, k):
+    while pathlib.Path(__file__).with_name("hang").exists():
+        time.sleep(1)
+    return x_n
+
+def build():
+    one, zero = np.eye(1), np.zeros(1)
+    model = CLGModel(
+        linear_matrix=one, linear_offset=zero, nonlinear_matrix=one, nonlinear_offset=zero,
+        measurement_matrix=one, measurement_offset=measured,
+        process_covariance=np.eye(2), measurement_covariance=one,
+    )
+    return model, Gaussian(np.zeros(2), np.eye(2))
+"""
 
 
 def write_site(folder, more=""):
@@ -135,3 +154,18 @@ def test_tracks_outlive_a_reload_and_a_takeover_and_end_with_leave(new_node, tmp
             worker.wait_for(lambda: len({each["t"] for each in client.heard(SMOOTHED)}) == 200)
     assert len(client.payloads(SMOOTHED)) > len(set(client.payloads(SMOOTHED))) == 200
     assert len(set(client.payloads("dbs/tracks/+/events"))) == 2
+
+
+@pytest.mark.slow
+def test_a_worker_whose_engine_hangs_says_so_and_can_be_stopped(new_node, tmp_path):
+    (tmp_path / "plant.py").write_text(ENDLESS)
+    site = tmp_path / "site.toml"
+    site.write_text('[model]\nfactory = "plant:build"\n[cluster]\nreplicas = 1\npartitions = 1')
+    with new_node() as node, Client(node.broker) as client:
+        with Worker(site, "--nats", node.url, "--mqtt", str(node.broker)) as worker:
+            worker.wait_for(lambda: worker.metric("dbs_partitions") == 1)
+            (tmp_path / "hang").touch()
+            client.publish("dbs/readings/plant", {"value": [1.0]})
+            worker.wait_for_log("the engine does not answer")
+            assert worker.get("/readyz") == (503, "the engine does not answer\n")
+        assert worker.process.returncode == 1

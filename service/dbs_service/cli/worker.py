@@ -1,5 +1,7 @@
 """`dbsmooth worker`."""
 
+import os
+import threading
 from typing import Annotated
 
 from dbs_service.cli._cluster import HttpOption, MqttOption, NatsOption
@@ -25,4 +27,9 @@ def worker(
     from dbs_service.cluster.worker import Worker
     from dbs_service.config.load import load_config
 
-    Worker(load_config(config_path), nats, mqtt, http, accept_changes).launch(config_path)
+    process = Worker(load_config(config_path), nats, mqtt, http, accept_changes)
+    try:
+        process.launch(config_path)
+    finally:
+        if process.is_stuck:  # Python would wait for ever for the engines' thread.
+            threading.Timer(1.0, os._exit, [1]).start()

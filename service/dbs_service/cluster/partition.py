@@ -50,7 +50,7 @@ _INGEST_PATIENCE = 300.0
 _HOLDBACK = ""  # It is saved among the tracks, none of which has an empty name.
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shared:
     """What a worker's partitions have in common. `executor` is the one thread of its engines."""
 
@@ -63,10 +63,24 @@ class Shared:
     output: Output
     metrics: WorkerMetrics
     executor: Executor
+    _begun: int = 0
+    _done: int = 0
+
+    def awaited(self) -> tuple[int, str] | None:
+        """The number of the work that the engines' thread is at, for a `Watchdog`."""
+        return (self._begun, "the engine") if self._begun > self._done else None
 
     async def compute(self, work: Callable[[], Result]) -> Result:
         """Run in the engines' thread, so that pins, pings and probes are still answered."""
-        return await asyncio.get_running_loop().run_in_executor(self.executor, work)
+
+        def counted() -> Result:
+            self._begun += 1
+            try:
+                return work()
+            finally:
+                self._done += 1
+
+        return await asyncio.get_running_loop().run_in_executor(self.executor, counted)
 
 
 class Partition:

@@ -25,6 +25,7 @@ from dbs_service.config.snapshot import thaw
 from dbs_service.console import compile_notice
 from dbs_service.encode import Encoder
 from dbs_service.logs import Warnings, log
+from dbs_service.serve.watchdog import Watchdog
 from dbs_service.stages import Answer, Intake, Shard
 
 _CHECK_SECONDS = 3.0
@@ -64,6 +65,7 @@ class Worker(Process):
             metrics,
             ThreadPoolExecutor(1, "engine"),
         )
+        self._watchdog = Watchdog(self._shared.awaited)
         self._roll = Roll(connection, layout)
         self._held: dict[int, Partition] = {}
         self._leaving: set[int] = set()
@@ -81,6 +83,7 @@ class Worker(Process):
         gc.freeze()
         await shared.provision.set_up(self._accept_changes)
         self._begin(self._keep_checking())
+        self._begin(self._watchdog.run())
         pins = [Pin(connection, layout, number) for number in range(layout.partitions)]
         await asyncio.gather(shared.reader.open(), self._roll.open(), *(p.open() for p in pins))
         if self._config.cluster.direct:
@@ -111,6 +114,11 @@ class Worker(Process):
             shared.output.questions = Encoder(agreed).subscriptions
             await asyncio.sleep(_CHECK_SECONDS)
             await shared.provision.check()
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the engines' thread has stopped answering."""
+        return self._watchdog.problem is not None
 
     def _is_fit(self) -> bool:
         return self._metrics.connected and not self._stopping
@@ -179,7 +187,9 @@ class Worker(Process):
             return "not connected to the broker"
         if not self._shared.output.serving:
             return "loading the kernels and setting up the stream"
-        return None if self._is_answered else "JetStream does not answer"
+        if not ((link := self._shared.output.outbox.link) and link.confirmed):
+            return "the broker has confirmed nothing yet"
+        return self._watchdog.problem if self._is_answered else "JetStream does not answer"
 
     @property
     def _is_answered(self) -> bool:

@@ -29,7 +29,7 @@ class Watchdog:
                 f"{last[1]} does not answer" if last and rounds >= _STUCK_ROUNDS else None
             )
             if self.problem and rounds >= _HOPELESS_ROUNDS:
-                remedy = "start the service again, and with --state it resumes where it was"
+                remedy = "start the service again, and it resumes from what it has saved"
                 raise UserError(f"{self.problem}; {remedy}")
             if self.problem:
                 warnings.warn("stuck", "", f"{self.problem}, so readings wait".__str__)
