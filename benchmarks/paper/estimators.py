@@ -10,7 +10,7 @@ from benchmarks import rivals
 from benchmarks.rivals import Estimates
 from dbs_core import CLGModel, FixedLagSmoother, Gaussian, smooth
 from dbs_core._arrays import Floats
-from dbs_core.settings import Exchange, Method
+from dbs_core.settings import Exchange, Method, Settings
 
 
 class Problem(NamedTuple):
@@ -32,7 +32,8 @@ Estimator = Callable[[Problem, Effort, int], Estimates]
 def _smoother(
     method: Method, exchange: Exchange, problem: Problem, effort: Effort, seed: int
 ) -> Estimates:
-    result = smooth(*problem, method=method, exchange=exchange, seed=seed, **effort._asdict())
+    options = effort._asdict() if Settings(method=method).sampling else {"particles": effort[0]}
+    result = smooth(*problem, method=method, exchange=exchange, seed=seed, **options)
     return Estimates(*(getattr(result, name) for name in Estimates._fields))
 
 
@@ -53,6 +54,7 @@ FILTERS = ("MPF", "DBF", "SDBF")
 ESTIMATORS: dict[str, Estimator] = {
     KALMAN: lambda problem, _effort, _seed: rivals.ekf_rts(*problem),
     "MPF": lambda problem, effort, seed: rivals.mpf(*problem, particles=effort[0], seed=seed),
+    "Alg-F": lambda problem, effort, seed: rivals.alg_f(*problem, seed=seed, **effort._asdict()),
     "Alg-L": lambda problem, effort, seed: rivals.alg_l(*problem, seed=seed, **effort._asdict()),
     "RBSS": lambda problem, effort, seed: rivals.rbss(*problem, seed=seed, **effort._asdict()),
     "SPS": lambda problem, effort, seed: rivals.sps(*problem, particles=effort[0], seed=seed),

@@ -13,7 +13,7 @@ Row = Sequence[str]
 
 
 def report(found: Findings) -> str:
-    sections = (_claims, _first, _second, _vague_start, _defaults, _growth, _joint)
+    sections = (_claims, _wide, _first, _second, _vague_start, _defaults, _growth, _joint)
     return "\n\n".join(section(found) for section in sections) + "\n"
 
 
@@ -80,6 +80,22 @@ def _claim_rows(found: Findings) -> Iterator[Row]:
         yield f"second model: {name} diverges", claim, f"{second[name].lost} of {runs} runs"
     ratio = _ratio(second, "nonlinear", "SDBSA", "DBSA")
     yield "second model: RMSE_N, SDBSA / DBSA", "1.31", f"{ratio:.2f}"
+
+
+def _wide(found: Findings) -> str:
+    particles, trajectories = found.size.wide
+    note = (
+        f"B depends on x_N. {particles} particles, {trajectories} trajectories, medians of "
+        f"{found.size.sweep_runs} runs. Each cell is the ratio of times, then of RMSE_N."
+    )
+    pairs = (("DBF", "MPF"), ("DBSA", "Alg-L"), ("SDBSA", "SPS"), (DEFAULT, "Alg-L"))
+    head = ("D_L", *(f"{'default' if a == DEFAULT else a} / {b}" for a, b in pairs))
+
+    def cell(results: Results, pair: tuple[str, str]) -> str:
+        return ", ".join(f"{_ratio(results, key, *pair):.2f}" for key in ("seconds", "nonlinear"))
+
+    rows = ((str(n), *(cell(results, p) for p in pairs)) for n, results in found.wide.items())
+    return _section("Many linear states", note, head, rows)
 
 
 def _first(found: Findings) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from benchmarks.paper.estimators import DEFAULT, ESTIMATORS, KALMAN, Effort
 from benchmarks.paper.scores import Results, Scenario, compare, peak_memory, rms
+from benchmarks.paper.wide_model import wide_model
 from dbs_core import CLGModel, Gaussian, smooth
 from dbs_core._arrays import Floats
 from dbs_core.models import first_model, growth_model, second_model
@@ -34,6 +35,8 @@ class Size(NamedTuple):
     second: Effort = Effort(500, 100)
     second_sweep: tuple[int, ...] = (300, 400, 500, 600)
     growth: Effort = Effort(300, 100)
+    wide: Effort = Effort(100, 10)
+    linear_sizes: tuple[int, ...] = (2, 12, 30)
     paths: int = 4000
     shortening: int = 1
 
@@ -48,6 +51,8 @@ QUICK = Size(
     second=Effort(100, 5),
     second_sweep=(50, 100),
     growth=Effort(100, 5),
+    wide=Effort(20, 2),
+    linear_sizes=(3,),
     paths=200,
     shortening=10,
 )
@@ -73,6 +78,7 @@ class Findings(NamedTuple):
     vague_start: Results
     defaults: dict[str, Results]
     growth: Results
+    wide: dict[int, Results]
     joint: dict[str, JointError]
 
 
@@ -114,8 +120,16 @@ def run_studies(size: Size) -> Findings:
     }
     names = (KALMAN, "MPF", "SDBSA", "SDDBSA", DEFAULT)
     vague_start = compare(hidden, names, DEFAULT_EFFORT, size.more_runs)
+    _progress("many linear states")
+    names = ("MPF", "Alg-L", "SPS", "DBF", "DBSA", "SDBSA", DEFAULT)
+    wide = {
+        count: compare(
+            scenario(lambda _, n=count: wide_model(n), 50), names, size.wide, size.sweep_runs
+        )
+        for count in size.linear_sizes
+    }
     _progress("the growth model, and sampled trajectories")
-    names = (KALMAN, "MPF", "Alg-L", "SDBSA", DEFAULT)
+    names = (KALMAN, "MPF", "Alg-F", "Alg-L", "SDBSA", DEFAULT)
     return Findings(
         size=size,
         first=first,
@@ -127,6 +141,7 @@ def run_studies(size: Size) -> Findings:
         vague_start=vague_start,
         defaults=defaults,
         growth=compare(growing, names, size.growth, size.more_runs),
+        wide=wide,
         joint={method: _joint_error(method, size.paths) for method in ("dbsa", "ddbsa")},
     )
 

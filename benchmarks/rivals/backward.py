@@ -101,7 +101,7 @@ def _smooth(
     for k, bank in reversed(list(enumerate(banks))):
         log_weights = bank.log_weights[None].repeat(trajectories or 1, axis=0)
         if future is not None:
-            law = _with_floor(laws.transition(bank.particles, k, k + 1), filtered[k + 1], split)
+            law = with_floor(laws.transition(bank.particles, k, k + 1), filtered[k + 1], split)
             weigh(bank, law, future, log_weights)
         weights = normalised(log_weights)
         if trajectories:
@@ -127,7 +127,7 @@ def _smooth(
     return Estimates.gather(filtered, smoothed[::-1])
 
 
-def _with_floor(law: Affine, scale: Normal, split: int) -> Affine:
+def with_floor(law: Affine, scale: Normal, split: int) -> Affine:
     """Give x_N a little noise, without which its next value holds infinite information."""
     floor = scale.covariance * identity(len(scale.mean))
     floor[:split] = 0.0

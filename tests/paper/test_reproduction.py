@@ -12,7 +12,7 @@ from tests.support.linear import linear_case
 def test_one_command_gives_every_table_and_plot(tmp_path, capsys):
     main(["--quick", "--output", str(tmp_path)])
     tables = capsys.readouterr().out
-    assert tables.count("### ") == 7
+    assert tables.count("### ") == 8
     assert all(f"| {label(name)} |" in tables for name in ESTIMATORS)
     assert "nan" not in tables
     for model in ("first", "second"):

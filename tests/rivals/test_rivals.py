@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.rivals import alg_l, ekf_rts, mpf, rbss, sps
+from benchmarks.rivals import alg_f, alg_l, ekf_rts, mpf, rbss, sps
 from dbs_core import Gaussian
 from dbs_core.models import growth_model, simulate
 from tests.support.linear import CASES, exact_posterior, linear_case, linear_model
@@ -34,9 +34,11 @@ def test_mpf_is_exact_but_for_sampling(case):
     assert rms(error / deviations[:, None] / deviations[:, :, None]) < 2 * STANDARD_ERROR
 
 
-def test_alg_l_is_exact_but_for_sampling(case):
-    result = run(alg_l, case, particles=PARTICLES, trajectories=400)
-    assert distance(result.smoothed_means, *case.exact[2:4]) < 1.5 * STANDARD_ERROR
+# Alg-F draws x_L too, which adds the error of a mean of that many draws.
+@pytest.mark.parametrize(("rival", "added"), [(alg_f, 400**-0.5), (alg_l, 0.0)])
+def test_backward_simulation_is_exact_but_for_sampling(rival, added, case):
+    result = run(rival, case, particles=PARTICLES, trajectories=400)
+    assert distance(result.smoothed_means, *case.exact[2:4]) < 1.5 * np.hypot(STANDARD_ERROR, added)
     ratio = variances(result.smoothed_covariances) / variances(case.exact.smoothed_covariances)
     assert rms(ratio - 1) < 2.5 * STANDARD_ERROR
 
@@ -49,13 +51,14 @@ def test_the_reconstructions_go_most_of_the_way_to_the_exact_answer(rival, case)
     assert distance(result.smoothed_means, *case.exact[2:4]) < 0.6 * filtered
 
 
-def test_alg_l_takes_an_x_n_with_no_noise_of_its_own():
+@pytest.mark.parametrize("rival", [alg_f, alg_l])
+def test_backward_simulation_takes_an_x_n_with_no_noise_of_its_own(rival):
     transition = np.array([[0.9, 0, 0], [0.3, 0.8, 0], [0, 1, 0.9]])
     model = linear_model(transition, np.eye(3)[2:], np.diag([0.1, 0.1, 0]), np.eye(1), 2)
     prior = Gaussian(np.zeros(3), np.eye(3))
     measurements = simulate(model, prior, 10).measurements
     exact = exact_posterior(model, prior, measurements)
-    result = alg_l(model, prior, measurements, particles=PARTICLES, trajectories=400)
+    result = rival(model, prior, measurements, particles=PARTICLES, trajectories=400)
     assert distance(result.smoothed_means, *exact[2:4]) < 2 * STANDARD_ERROR
 
 
