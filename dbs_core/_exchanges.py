@@ -26,9 +26,10 @@ def window_maker(model: CLGModel, prior: Gaussian, settings: Settings) -> Callab
         from dbs_core._paper import PaperWindow
 
         return partial(PaperWindow, model, prior, settings)
-    from dbs_core._extrinsic.window import ExtrinsicWindow, ModelStepper
+    from dbs_core._dbif.forward import ForwardPass
+    from dbs_core._dbif.window import ExtrinsicWindow
 
-    return partial(ExtrinsicWindow, ModelStepper(model, prior, settings))
+    return partial(ExtrinsicWindow, ForwardPass(model, prior, settings), settings)
 
 
 def as_measurements(model: CLGModel, measurements: ArrayLike) -> Floats:

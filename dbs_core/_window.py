@@ -1,8 +1,11 @@
 """What every exchange offers: a forward step, and a backward pass over the steps held."""
 
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from dbs_core._arrays import Floats
+from dbs_core.errors import ModelError
+
+Step = TypeVar("Step")
 
 
 class Filtered(NamedTuple):
@@ -33,6 +36,9 @@ class Window(Protocol):
     and run again gives the same result.
     """
 
+    log_likelihood: float
+    """Of the measurement last given to `step`, given all before it."""
+
     def __len__(self) -> int: ...
 
     def step(self, k: int, measurement: Floats) -> Filtered:
@@ -47,8 +53,46 @@ class Window(Protocol):
     def rewind(self, count: int) -> None:
         """Take back the newest `count` steps, at most all that are held."""
 
-    def dump(self) -> bytes:
-        """Everything that `load` needs to carry on with the same numbers."""
+    def dump(self, *, brief: bool = False) -> bytes:
+        """Everything that `load` needs to carry on with the same numbers.
+
+        If `brief`, the steps held are left out, as if they had been taken back.
+        """
 
     def load(self, state: bytes) -> None:
         """Take over the steps of a window that had the same model and settings."""
+
+
+class HeldSteps(Generic[Step]):
+    """Forward steps, oldest first, and the one before them from which the filter can go on."""
+
+    def __init__(self) -> None:
+        self._steps: list[Step] = []
+        self._forgotten = 0
+
+    def __len__(self) -> int:
+        return len(self._steps) - self._forgotten
+
+    @property
+    def newest(self) -> Step | None:
+        """The step that the next one follows."""
+        return self._steps[-1] if self._steps else None
+
+    def forget(self, count: int) -> None:
+        if self._checked(count):
+            del self._steps[: self._forgotten + count - 1]
+            self._forgotten = 1
+
+    def rewind(self, count: int) -> None:
+        del self._steps[len(self._steps) - self._checked(count) :]
+
+    def _held_steps(self) -> list[Step]:
+        return self._steps[self._forgotten :]
+
+    def _saved_steps(self, brief: bool) -> list[Step]:
+        return self._steps[: self._forgotten] if brief else self._steps
+
+    def _checked(self, count: int) -> int:
+        if not 0 <= count <= len(self):
+            raise ModelError(f"asked for {count} steps, but the window holds {len(self)}")
+        return count

@@ -1,7 +1,8 @@
 """Conditionally linear Gaussian (CLG) models and their priors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import TypeAlias
 
 import numpy as np
@@ -74,6 +75,9 @@ class CLGModel:
     The optional Jacobians are functions `(x, k)` of one whole state, giving (D, D) and (P, D).
     Where a method needs one that is not given, it takes central differences.
 
+    `periodic` lists the measured values that are angles in radians, counted from 0. A whole turn
+    makes no difference to them.
+
     D_N is found from the terms; give `nonlinear_size` if they leave it in doubt.
     """
 
@@ -91,6 +95,7 @@ class CLGModel:
         transition_jacobian: Jacobian | None = None,
         measurement_jacobian: Jacobian | None = None,
         nonlinear_size: int | None = None,
+        periodic: Iterable[int] = (),
     ) -> None:
         terms = {
             "linear_matrix": linear_matrix,
@@ -110,6 +115,7 @@ class CLGModel:
         self._measurement_jacobian = measurement_jacobian
         self.size = len(self._noise("process_covariance", 0))
         self.measurement_size = len(self._noise("measurement_covariance", 0))
+        self.periodic = _as_indices(periodic, self.measurement_size)
         self.nonlinear_size = nonlinear_size or self._find_nonlinear_size()
         self.linear_size = self.size - self.nonlinear_size
         if self.linear_size < 0 or self.nonlinear_size < 1:
@@ -121,16 +127,30 @@ class CLGModel:
         for name, term in self._terms.items():
             if not callable(term):
                 self._terms[name] = self._constant(name, term)
+        upper, lower = self._terms["linear_matrix"], self._terms["nonlinear_matrix"]
+        self._constant_matrix = None if callable(upper) or callable(lower) else _stack(upper, lower)
 
     def transition_terms(self, x_n: Floats, k: int) -> tuple[Floats, Floats]:
         """[A_L; A_N] and [f_L; f_N], shapes (n, D, D_L) and (n, D); n is 1 for a constant one."""
-        matrices = self._term("linear_matrix", x_n, k), self._term("nonlinear_matrix", x_n, k)
+        matrix = self._constant_matrix
+        if matrix is None:
+            matrix = _stack(
+                self._term("linear_matrix", x_n, k), self._term("nonlinear_matrix", x_n, k)
+            )
         offsets = self._term("linear_offset", x_n, k), self._term("nonlinear_offset", x_n, k)
-        return _stack(*matrices), _stack(*offsets)
+        return matrix, _stack(*offsets)
 
     def measurement_terms(self, x_n: Floats, k: int) -> tuple[Floats, Floats]:
         """B and g, shapes (n, P, D_L) and (n, P); n is 1 for a constant one."""
         return self._term("measurement_matrix", x_n, k), self._term("measurement_offset", x_n, k)
+
+    def nearest_turn(self, matrices: Floats, misses: Floats, x_l: Floats) -> Floats:
+        """g - y, less the whole turns that bring each angle's B x_L + g - y within ±π."""
+        angles = list(self.periodic)
+        errors = (matrices[:, angles] @ x_l[:, :, None])[:, :, 0] + misses[:, angles]
+        turned = np.broadcast_to(misses, (len(errors), misses.shape[1])).copy()
+        turned[:, angles] -= _whole_turns(errors)
+        return turned
 
     def process_noise(self, k: int) -> Floats:
         """The covariance of the noise that enters between steps `k` and `k + 1`."""
@@ -155,7 +175,13 @@ class CLGModel:
     def measurement_jacobian(self, state: Floats, k: int) -> Floats:
         """The derivative of `measurement` at one state."""
         rows = self.measurement_size
-        return self._jacobian(self._measurement_jacobian, self.measurement, rows, state, k)
+        return self._jacobian(self._measurement_jacobian, self._unwrapped, rows, state, k)
+
+    def _unwrapped(self, states: Floats, k: int) -> Floats:
+        """The measurements of neighbouring states, with no angle jumping by a turn among them."""
+        values, angles = self.measurement(states, k), list(self.periodic)
+        values[:, angles] -= _whole_turns(values[:, angles] - values[0, angles])
+        return values
 
     def _jacobian(
         self,
@@ -240,6 +266,20 @@ class CLGModel:
             "no D_N suits the shapes that the terms return; pass nonlinear_size to see which "
             "term is wrong"
         ) from failure
+
+
+def _as_indices(periodic: Iterable[int], size: int) -> tuple[int, ...]:
+    indices = list(periodic) if np.iterable(periodic) else [None]
+    if not all(isinstance(i, Integral) and type(i) is not bool and 0 <= i < size for i in indices):
+        raise ModelError(
+            f"periodic is {periodic!r}; list the measured values that are angles by their "
+            f"places, from 0 to {size - 1}"
+        )
+    return tuple(sorted({int(index) for index in indices}))
+
+
+def _whole_turns(angles: Floats) -> Floats:
+    return 2 * np.pi * np.round(angles / (2 * np.pi))
 
 
 def _stack(upper: Floats, lower: Floats) -> Floats:

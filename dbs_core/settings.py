@@ -40,6 +40,25 @@ class Settings:
             if not isinstance(value, Integral) or int(value) < floor:
                 raise ModelError(f"{name} is {value!r}; give a whole number of at least {floor}")
 
+    def unused_options(self, *, marginals_only: bool = False) -> list[str]:
+        """A sentence for each option that is not at its default, yet does nothing with the rest.
+
+        `marginals_only` says that no trajectories are read, as in the service.
+        """
+        default, notes = Settings(), []
+        if self.trajectories != default.trajectories:
+            unused = f"trajectories = {self.trajectories} does nothing"
+            if not self.sampling:
+                notes.append(f"{unused} with method {self.method}; only dbsa and ddbsa draw them")
+            elif marginals_only and self.exchange == "extrinsic":
+                notes.append(f"{unused} here; the extrinsic exchange's estimates need none")
+        if not self.reuse_weights and self.exchange == "extrinsic":
+            notes.append(
+                "reuse_weights does nothing with the extrinsic exchange, which weighs again "
+                "wherever that matters"
+            )
+        return notes
+
     @property
     def disjoint(self) -> bool:
         """Whether the particles alone estimate x_N."""

@@ -1,5 +1,7 @@
 """Smoothing a user's model: all at once, or a step at a time in bounded memory."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dbs_core._arrays import Floats
 from dbs_core._exchanges import as_measurements, window_maker
+from dbs_core._window import Window
 from dbs_core.errors import ModelError
 from dbs_core.model import CLGModel, Gaussian, as_floats
 from dbs_core.settings import Exchange, Method, Settings
@@ -38,6 +41,8 @@ class Update:
     """Effective sample size as a share of the particles drawn."""
     disagreement: float
     """Squared Mahalanobis distance between the two filters' means of x_N, for each dimension."""
+    log_likelihood: float = math.nan
+    """Of this measurement, given all before it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +54,8 @@ class Result:
     smoothed_means: Floats
     smoothed_covariances: Floats
     trajectories: Floats | None
+    log_likelihood: float = math.nan
+    """The log density of all the measurements under the model, for comparing models."""
 
 
 class FixedLagSmoother:
@@ -73,9 +80,8 @@ class FixedLagSmoother:
         reuse_weights: bool = True,
         seed: int = 0,
     ) -> None:
-        for name, value, least in (("lag", lag, 0), ("period", period, 1), ("seed", seed, 0)):
-            if not isinstance(value, Integral) or value < least:
-                raise ModelError(f"{name} is {value!r}; give a whole number of at least {least}")
+        _check_count("lag", lag, 0)
+        _check_count("period", period, 1)
         settings = Settings(
             method=method,
             exchange=exchange,
@@ -85,7 +91,7 @@ class FixedLagSmoother:
             reuse_weights=reuse_weights,
         )
         self._model, self._lag, self._period = model, lag, period
-        self._window = window_maker(model, prior, settings)(int(seed) % 2**63)
+        self._window = _open_window(model, prior, settings, seed)
         self._next = 0
 
     def step(self, measurement: ArrayLike) -> Update:
@@ -94,11 +100,17 @@ class FixedLagSmoother:
         If this raises, the smoother is as it was before.
         """
         vector = as_measurements(self._model, as_floats("the measurement", measurement)[None])[0]
-        mean, covariance, *health = self._window.step(self._next, vector)
-        filtered = Estimate(self._next, mean, covariance)
-        self._next += 1
-        ripe = len(self._window) - self._lag
-        return Update(filtered, self._release(ripe) if ripe >= self._period else [], *health)
+        window, k = self._window, self._next
+        mean, covariance, innovation, effective_share, disagreement = window.step(k, vector)
+        self._next, ripe = k + 1, len(window) - self._lag
+        try:
+            smoothed = self._release(ripe) if ripe >= self._period else []
+        except BaseException:
+            self._next = k
+            window.rewind(1)
+            raise
+        health = innovation, effective_share, disagreement, window.log_likelihood
+        return Update(Estimate(k, mean, covariance), smoothed, *health)
 
     def flush(self) -> list[Estimate]:
         """Smooth the steps that are still held, with what hindsight they have."""
@@ -130,29 +142,42 @@ def smooth(
     """Filter and smooth `measurements`, shape (T, P), in which NaN marks a missing value.
 
     `prior` is the state at step 0, before its measurement. `iterations` counts the rounds of
-    exchange between the two filters in a step. `dbsa` and `ddbsa` draw `trajectories` whole paths.
-    Without `reuse_weights`, the `paper` exchange weighs each measurement again on the way back.
+    exchange between the two filters at each step of either pass; the default exchange adds more
+    until they settle. `dbsa` and `ddbsa` draw `trajectories` whole paths. Without `reuse_weights`,
+    the `paper` exchange weighs each measurement again on the way back. An option that does nothing
+    with the others gives a warning.
     """
-    vectors = as_measurements(model, measurements)
-    smoother = FixedLagSmoother(
-        model,
-        prior,
-        lag=len(vectors),
+    settings = Settings(
         method=method,
         exchange=exchange,
         particles=particles,
         iterations=iterations,
         trajectories=trajectories,
         reuse_weights=reuse_weights,
-        seed=seed,
     )
-    filtered = [smoother.step(vector).filtered for vector in vectors]
-    smoothed = smoother.flush()
-    samples = [estimate.samples for estimate in smoothed if estimate.samples is not None]
+    window = _open_window(model, prior, settings, seed)
+    filtered, log_likelihood = [], 0.0
+    for k, vector in enumerate(as_measurements(model, measurements)):
+        filtered.append(window.step(k, vector))
+        log_likelihood += window.log_likelihood
+    smoothed = window.smooth(len(window))
     return Result(
         filtered_means=np.array([estimate.mean for estimate in filtered]),
         filtered_covariances=np.array([estimate.covariance for estimate in filtered]),
-        smoothed_means=np.array([estimate.mean for estimate in smoothed]),
-        smoothed_covariances=np.array([estimate.covariance for estimate in smoothed]),
-        trajectories=np.stack(samples, axis=1) if samples else None,
+        smoothed_means=smoothed.means,
+        smoothed_covariances=smoothed.covariances,
+        trajectories=smoothed.trajectories,
+        log_likelihood=log_likelihood,
     )
+
+
+def _open_window(model: CLGModel, prior: Gaussian, settings: Settings, seed: int) -> Window:
+    _check_count("seed", seed, 0)
+    for note in settings.unused_options():
+        warnings.warn(note, UserWarning, stacklevel=3)
+    return window_maker(model, prior, settings)(int(seed) % 2**63)
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or value < least:
+        raise ModelError(f"{name} is {value!r}; give a whole number of at least {least}")

@@ -3,7 +3,7 @@
 from concurrent.futures import ProcessPoolExecutor
 
 from dbs_core import smooth
-from dbs_core.models import first_model, simulate
+from dbs_core.models import growth_model, simulate
 from dbs_core.settings import Settings
 from dbs_core.tracking.site import Site
 from dbs_core.tracking.trackers import SiteTrackers
@@ -16,7 +16,7 @@ def site():
 
 
 def library():
-    model, prior = first_model()
+    model, prior = growth_model()
     smooth(model, prior, simulate(model, prior, 3).measurements, method="dbsa")
 
 

@@ -91,12 +91,15 @@ class BackwardPass:
             law.part(split, size), step.gaussian.part(0, split), step.particles
         )
         # Phase I.
-        predicted, measured = _predict(step, later, later.step.arrival), step.measured
+        if self._settings.disjoint:
+            predicted, measured = self._linearise(step, later, step.cloud().mean)
+        else:
+            predicted, measured = _predict(step, later, later.step.arrival), step.measured
         pseudo = pseudo_measurements(implied, later.particle, self._forward_weights(step))
         # Phase II.
         for iteration in range(self._settings.iterations):
             if iteration and self._settings.disjoint:
-                predicted, measured = self._linearise_again(step, later, pseudo.mean[split:])
+                predicted, measured = self._linearise(step, later, pseudo.mean[split:])
             _, smoothed = _merge(step, predicted, pseudo)
             weights = self._weigh(step, later, law, smoothed.part(0, split))
             pseudo = pseudo_measurements(implied, later.particle, weights)
@@ -122,10 +125,8 @@ class BackwardPass:
         weigh_by_linear_step(law.part(0, split), linear, following, log_weights)
         return normalised(log_weights)
 
-    def _linearise_again(
-        self, step: Step, later: _Later, x_n: Floats
-    ) -> tuple[Information, Information]:
-        """A disjoint filter's prediction and measurement, at the smoothed x_N."""
+    def _linearise(self, step: Step, later: _Later, x_n: Floats) -> tuple[Information, Information]:
+        """A disjoint filter's prediction and measurement, at the filtered or the smoothed x_N."""
         law = self._laws.transition(x_n, step.k, later.step.k).part(0, self._split)
         evidence = self._laws.measurement(x_n, step.k, step.values)
         return _predict(step, later, law), information(evidence.around(step.gaussian.mean))

@@ -114,8 +114,10 @@ class ForwardPass:
                 log_weights = self._weigh_again(step, law, linear, predicted)
         return Prediction(predicted, successors, arrival)
 
-    def update(self, prediction: Prediction, k: int, values: Floats) -> tuple[Step, Filtered]:
-        """Use the measurement of step `k` in both filters."""
+    def update(
+        self, prediction: Prediction, k: int, values: Floats
+    ) -> tuple[Step, Filtered, float]:
+        """Use the measurement of step `k` in both filters. Also gives its log likelihood."""
         predicted, particles, arrival, fresh = prediction
         if self._settings.disjoint:
             tangent = self._laws.measurement(particles.mean(axis=2, keepdims=True), k, values)
@@ -127,14 +129,16 @@ class ForwardPass:
         weigh_by_measurement(evidence, gaussian.part(0, self._split), log_weights[None])
         weights = normalised(log_weights)
         cloud = collapse(points(particles), weights)
+        residuals = propagate(predicted.part(0, self._split), evidence)
         filtered = Filtered(
             *finite(joint_estimate(gaussian, cloud, self._split), k),
-            innovation=_innovation(propagate(predicted.part(0, self._split), evidence)),
+            innovation=_innovation(residuals),
             effective_share=float(1 / (weights @ weights) / len(weights)),
             disagreement=self._disagreement(gaussian, cloud),
         )
         measured = information(tangent.around(gaussian.mean))
-        return Step(k, fresh, values, particles, log_weights, gaussian, measured, arrival), filtered
+        step = Step(k, fresh, values, particles, log_weights, gaussian, measured, arrival)
+        return step, filtered, _log_likelihood(residuals)
 
     def _transition(self, updated: Normal, pseudo: Normal, k: int, following: int) -> Affine:
         if self._settings.disjoint:
@@ -156,6 +160,16 @@ class ForwardPass:
         own = gaussian.part(self._split, self._laws.size)
         scores = whiten(factor(own.covariance), cloud.mean - own.mean).ravel()
         return float(scores @ scores / len(scores))
+
+
+def _log_likelihood(residuals: Normal) -> float:
+    """The log of the particles' mean density at a residual of zero."""
+    lower = factor(residuals.covariance)
+    scores, deviations = whiten(lower, residuals.mean)[:, 0], lower.diagonal()
+    volumes = np.log(np.where(deviations > 0, np.sqrt(2 * np.pi) * deviations, 1.0)).sum(axis=1)
+    logs = -0.5 * (scores**2).sum(axis=0) - volumes
+    peak = logs.max()
+    return float(peak + np.log(np.exp(logs - peak).sum() / len(logs)))
 
 
 def _innovation(residuals: Normal) -> float:

@@ -37,13 +37,22 @@ class ModelLaws:
         self.linear_size = model.linear_size
         self.size = model.size
 
+    def values(self, measurement: Floats, predicted: Floats) -> Floats:
+        """The measurement. If it has angles, the x_L that decides their turn follows it."""
+        if not self._model.periodic:
+            return measurement
+        return np.concatenate([measurement, predicted[: self.linear_size, 0, 0]])
+
     def transition(self, x_n: Floats, k: int, following: int) -> Affine:
         matrix, offset = self._model.transition_terms(x_n[:, 0].T, k)
         return Affine(stacked(matrix), stacked(offset), shared(self._model.process_noise(k)))
 
     def measurement(self, x_n: Floats, k: int, values: Floats) -> Affine:
         matrix, offset = self._model.measurement_terms(x_n[:, 0].T, k)
+        values, x_l = values[: offset.shape[1]], values[offset.shape[1] :]
         offset, noise = offset - values, self._model.measurement_noise(k)
+        if self._model.periodic:
+            offset = self._model.nearest_turn(matrix, offset, x_l[None])
         seen = ~np.isnan(values)
         if not seen.all():
             matrix, offset, noise = matrix[:, seen], offset[:, seen], noise[np.ix_(seen, seen)]
@@ -53,7 +62,8 @@ class ModelLaws:
         return shared(self._model.transition_jacobian(state.flatten(), k))
 
     def measurement_jacobian(self, state: Floats, k: int, values: Floats) -> Floats:
-        return shared(self._model.measurement_jacobian(state.flatten(), k)[~np.isnan(values)])
+        seen = ~np.isnan(values[: self._model.measurement_size])
+        return shared(self._model.measurement_jacobian(state.flatten(), k)[seen])
 
 
 def transition_tangent(laws: Laws, state: Floats, k: int, following: int) -> Affine:

@@ -3,6 +3,7 @@
 import math
 import struct
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,24 @@ from dbs_core._window import Filtered, Window
 from dbs_core.errors import ModelError
 from dbs_core.model import CLGModel, Gaussian
 from dbs_core.settings import Settings
-from dbs_core.tracking.interface import DISAGREEMENT, Status
+from dbs_core.tracking.interface import Status
 
 _VERSION = 1
 _HEAD = struct.Struct("<4q")
 _LONGEST_GAP = 10_000  # In steps. Each one is predicted in turn, so the cost needs a bound.
 _CAP, _ALLOWANCE, _ALARM = 12.0, 4.0, 24.0  # Three bad steps in a row raise the alarm.
 
-# What is kept of each step: the model's k, the alarm, then the result's columns before ESTIMATE.
-_Mark = tuple[float, ...]
+
+class _Mark(NamedTuple):
+    """What is kept of each step beside the window. All are floats, as they are stored."""
+
+    k: float = -1.0
+    alarm: float = 0.0
+    """A cumulative sum (CUSUM) of how far the innovation and the disagreement exceed the usual."""
+    status: float = float(Status.TRACKING)
+    innovation: float = 0.0
+    effective_share: float = 1.0
+    disagreement: float = 0.0
 
 
 class ModelTrackers:
@@ -32,7 +42,7 @@ class ModelTrackers:
         if settings.exchange == "extrinsic":  # Its marginals need no trajectories.
             settings = replace(settings, method="sddbsa" if settings.disjoint else "sdbsa")
         self._window = window_maker(model, prior, settings)
-        self._trial = window_maker(_still_model(), Gaussian(np.zeros(2), np.eye(2)), settings)
+        self._trial = window_maker(_trial_model(), Gaussian(np.zeros(2), np.eye(2)), settings)
 
     def create(self, seed: int) -> "ModelTracker":
         """A tracker with no steps."""
@@ -46,14 +56,15 @@ class ModelTrackers:
         window.smooth(3)
 
 
-def _still_model() -> CLGModel:
+def _trial_model() -> CLGModel:
+    """It curves in both terms, so that every kernel of both passes runs."""
     return CLGModel(
         linear_matrix=1.0,
         linear_offset=0.0,
         nonlinear_matrix=1.0,
-        nonlinear_offset=lambda x_n, k: x_n,
+        nonlinear_offset=lambda x_n, k: x_n + np.sin(x_n),
         measurement_matrix=0.0,
-        measurement_offset=lambda x_n, k: x_n,
+        measurement_offset=lambda x_n, k: x_n + 2 * np.cos(x_n),
         process_covariance=np.eye(2),
         measurement_covariance=1.0,
     )
@@ -76,12 +87,12 @@ class ModelTracker:
         measurement = as_measurements(self._model, [readings])[0]
         if not self._marks:
             self._first = index
-        last = self._marks[-1] if self._marks else (-1.0, 0.0, float(Status.TRACKING))
+        last = self._marks[-1] if self._marks else _Mark()
         k, held = index - self._first, len(self._window)
-        if k - last[0] > _LONGEST_GAP:
+        if k - last.k > _LONGEST_GAP:
             raise ModelError(f"a gap of more than {_LONGEST_GAP} steps is too long to predict over")
         try:
-            for empty in range(int(last[0]) + 1, k):
+            for empty in range(int(last.k) + 1, k):
                 self._window.step(empty, np.full_like(measurement, math.nan))
             filtered = self._window.step(k, measurement)
         except Exception:
@@ -110,34 +121,43 @@ class ModelTracker:
         del self._marks[len(self._marks) - count :]
 
     def dump(self, *, brief: bool = False) -> bytes:
-        """A versioned head, the marks, then the window."""
-        head = _HEAD.pack(_VERSION, self._first, self._forgotten, len(self._marks))
-        return head + np.array(self._marks, dtype="<f8").tobytes() + self._window.dump()
+        """A versioned head, the marks, then the window, which has a version of its own."""
+        marks = self._marks[: self._forgotten] if brief else self._marks
+        head = _HEAD.pack(_VERSION, self._first, self._forgotten, len(marks))
+        return head + np.array(marks, dtype="<f8").tobytes() + self._window.dump(brief=brief)
 
     def load(self, state: bytes) -> None:
         """Take over what `dump` gave."""
         version, self._first, self._forgotten, count = _HEAD.unpack_from(state)
         if version != _VERSION:
             raise ModelError("the saved steps are damaged, or come from a newer dbsmooth")
-        width = 3 + DISAGREEMENT
+        width = len(_Mark._fields)
         marks = np.frombuffer(state, "<f8", count * width, _HEAD.size).reshape(count, width)
-        self._marks = [tuple(mark) for mark in marks.tolist()]
+        self._marks = [_Mark(*mark) for mark in marks.tolist()]
         self._window.load(state[_HEAD.size + marks.nbytes :])
 
     def _span(self, count: int) -> int:
         """How many steps of the window the oldest `count` take, with the gaps before them."""
         if count == 0:
             return 0
-        start = self._marks[0][0] if self._forgotten else -1
-        return int(self._marks[self._forgotten + count - 1][0] - start)
+        start = self._marks[0].k if self._forgotten else -1
+        return int(self._marks[self._forgotten + count - 1].k - start)
 
 
 def _mark(k: int, last: _Mark, filtered: Filtered) -> _Mark:
     rise = min(filtered.innovation + filtered.disagreement, _CAP) - _ALLOWANCE
-    alarm = min(max(last[1] + rise, 0.0), _ALARM)
-    status = Status.DIVERGED if alarm == _ALARM else Status.TRACKING if alarm == 0 else last[2]
-    return (float(k), alarm, float(status), *filtered[2:])
+    alarm = min(max(last.alarm + rise, 0.0), _ALARM)
+    status = Status.DIVERGED if alarm == _ALARM else Status.TRACKING if alarm == 0 else last.status
+    return _Mark(
+        float(k),
+        alarm,
+        float(status),
+        filtered.innovation,
+        filtered.effective_share,
+        filtered.disagreement,
+    )
 
 
 def _result(mark: _Mark, mean: Floats, covariance: Floats) -> list[float]:
-    return [*mark[2:], *mean.tolist(), *covariance.ravel().tolist()]
+    health = mark.innovation, mark.effective_share, mark.disagreement
+    return [mark.status, *health, *mean.tolist(), *covariance.ravel().tolist()]

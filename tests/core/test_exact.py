@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from benchmarks.library.grids import scalar_case
 from dbs_core import CLGModel, Gaussian, smooth
 from dbs_core.models import simulate
 from tests.support.linear import CASES, exact_posterior, linear_case, linear_model
-from tests.support.paper import METHODS
+from tests.support.paper import METHODS, rms
 
 MOMENTS = ("filtered_means", "filtered_covariances", "smoothed_means", "smoothed_covariances")
 
@@ -55,78 +56,42 @@ def test_trajectories_have_the_joint_covariance_across_time(name, method):
     assert np.abs((np.cov(draws.T) - exact) / standard_errors).max() < 4.5
 
 
-def scalar_model(motion, sight, process, noise):
-    return CLGModel(
-        linear_matrix=np.zeros((0, 0)),
-        linear_offset=np.zeros(0),
-        nonlinear_matrix=np.zeros((1, 0)),
-        nonlinear_offset=motion,
-        measurement_matrix=np.zeros((1, 0)),
-        measurement_offset=sight,
-        process_covariance=process,
-        measurement_covariance=noise,
-    )
-
-
-def on_a_grid(model, prior, measurements, grid):
-    """The smoothed probabilities of each grid point, by the forward-backward recursions."""
-
-    def bell(gap, variance):
-        return np.exp(-0.5 * gap**2 / variance.item())
-
-    points = grid[:, None]
-    likelihoods = [
-        bell(model.measurement(points, k)[:, 0] - y, model.measurement_noise(k))
-        for k, y in enumerate(measurements)
-    ]
-    moves = [
-        bell(grid - model.transition(points, k), model.process_noise(k))
-        for k in range(len(measurements) - 1)
-    ]
-    forward, backward = [bell(grid - prior.mean, prior.covariance) * likelihoods[0]], [1.0]
-    for move, likelihood in zip(moves, likelihoods[1:], strict=True):
-        forward.append(forward[-1] / forward[-1].sum() @ move * likelihood)
-    for move, likelihood in zip(moves[::-1], likelihoods[:0:-1], strict=True):
-        backward.insert(0, move @ (likelihood * backward[0] / np.max(backward[0])))
-    joint = np.array([a * b for a, b in zip(forward, backward, strict=True)])
-    return joint / joint.sum(axis=1, keepdims=True)
-
-
-SCALAR_MODELS = {
-    "bent": scalar_model(lambda x, k: x + 0.5 * np.sin(x), lambda x, k: x + 0.1 * x**3, 0.3, 0.5),
-    "two modes": scalar_model(lambda x, k: 0.9 * x + np.cos(k), lambda x, k: x**2 / 2, 0.3, 0.3),
+SCALAR_TERMS = {
+    "curved": (lambda x, k: x + 0.5 * np.sin(x), lambda x, k: x + 0.1 * x**3, 0.5),
+    "two modes": (lambda x, k: 0.9 * x + np.cos(k), lambda x, k: x**2 / 2, 0.3),
 }
 
 
 @pytest.mark.parametrize("method", ["sdbsa", "sddbsa"])
-@pytest.mark.parametrize("name", SCALAR_MODELS)
+@pytest.mark.parametrize("name", SCALAR_TERMS)
 def test_a_scalar_nonlinear_model_agrees_with_a_grid(name, method):
-    model, prior, grid = SCALAR_MODELS[name], Gaussian(0.0, 2.0), np.linspace(-9, 9, 601)
+    motion, sight, noise = SCALAR_TERMS[name]
+    case = scalar_case(motion, sight, process=0.3, noise=noise, start=2.0)
     gaps, ratios = [], []
     for seed in range(5):
-        measurements = simulate(model, prior, 15, seed=seed).measurements
-        weights = on_a_grid(model, prior, measurements, grid)
-        mean = weights @ grid
-        variance = weights @ grid**2 - mean**2
-        result = smooth(model, prior, measurements, method=method)
-        gaps.append((result.smoothed_means[:, 0] - mean) / np.sqrt(variance))
-        ratios.append(result.smoothed_covariances[:, 0, 0] / variance)
-    assert np.sqrt(np.mean(np.square(gaps))) < 0.15
-    assert np.sqrt(np.mean(np.square(np.log(ratios)))) < 0.25
+        measurements = simulate(case.model, case.prior, 15, seed=seed).measurements
+        exact = case.exact(measurements)
+        result = smooth(case.model, case.prior, measurements, method=method)
+        gaps.append((result.smoothed_means - exact.means) / np.sqrt(exact.variances))
+        ratios.append(result.smoothed_covariances[:, 0] / exact.variances)
+    assert rms(gaps) < 0.1
+    assert rms(np.log(ratios)) < 0.15
 
 
 def test_two_equal_modes_stay_until_a_later_reading_chooses():
     """The square hides the sign, which only the last step's own sensor reveals."""
-    model = scalar_model(lambda x, k: x, lambda x, k: x if k == 19 else x**2, 1e-3, 0.05)
+    model, prior, _ = scalar_case(
+        lambda x, k: x, lambda x, k: x if k == 19 else x**2, process=1e-3, noise=0.05, start=9.0
+    )
     measurements = np.full(20, 9.0)
     measurements[-1] = -3.0
-    result = smooth(model, Gaussian(0.0, 9.0), measurements, method="dbsa")
+    result = smooth(model, prior, measurements, method="dbsa")
     assert np.abs(result.filtered_means[:-1]).max() < 0.5
     assert result.filtered_covariances[:-1].min() > 8
     np.testing.assert_allclose(result.smoothed_means, -3.0, atol=0.05)
     assert result.trajectories.max() < -2.7
 
-    undecided = smooth(model, Gaussian(0.0, 9.0), measurements[:-1], method="dbsa")
+    undecided = smooth(model, prior, measurements[:-1], method="dbsa")
     signs = np.sign(undecided.trajectories[:, :, 0])
     assert np.all(signs == signs[:, :1])
     assert abs(signs.mean()) < 0.4

@@ -1,10 +1,11 @@
 """The smoother that is stepped: its lag, its memory and its errors."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
 from dbs_core import CLGModel, FixedLagSmoother, Gaussian, ModelError, NumericalError, smooth
-from dbs_core._extrinsic.ring import Ring
 from dbs_core.models import growth_model, simulate
 from tests.support.linear import exact_posterior, linear_case
 
@@ -48,40 +49,17 @@ def test_the_seed_alone_decides_the_random_numbers():
     np.testing.assert_array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
-def test_a_long_stream_keeps_to_one_buffer():
+def test_a_long_stream_keeps_to_flat_memory():
     case = linear_case("plain")
-    smoother = FixedLagSmoother(case.model, case.prior, lag=5, period=2)
-    buffers = []
-    for k in range(600):
-        smoother.step(case.measurements[k % 10])
-        buffers.append(smoother._window.pool)
-    assert all(buffer is buffers[50] for buffer in buffers[50:])
-
-
-def test_the_ring_keeps_records_of_any_length_in_order():
-    generator, ring, kept = np.random.default_rng(0), Ring(), []
-    for number in range(2000):
-        length = int(generator.choice([10, 11, 40, 300], p=[0.6, 0.3, 0.08, 0.02]))
-        kept.append(np.r_[length, np.full(length - 1, number)].astype(float))
-        ring.append(kept[-1], length)
-        count, action = int(generator.integers(len(kept) + 1)), generator.integers(12)
-        if action == 0:
-            ring.forget(count)
-            del kept[:count]
-        elif action == 1:
-            ring.rewind(count)
-            del kept[len(kept) - count :]
-        elif action == 2:
-            state, ring = ring.dump(), Ring()
-            ring.load(state)
-        for start, record in zip(ring.starts(), kept, strict=True):
-            np.testing.assert_array_equal(ring.pool[start : start + len(record)], record)
-
-
-@pytest.mark.parametrize("state", [b"", b"junk" * 9, np.array([2.0, 0.0]).tobytes()])
-def test_damaged_or_newer_steps_are_refused(state):
-    with pytest.raises(ModelError, match="damaged"):
-        Ring().load(state)
+    smoother, held = FixedLagSmoother(case.model, case.prior, lag=5, period=2), []
+    smoother.step(case.measurements[0])
+    tracemalloc.start()
+    for _ in range(60):
+        for values in case.measurements:
+            smoother.step(values)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[59] - held[9] < 20_000  # A step that stayed would hold over 1,000 bytes.
 
 
 def model_with(**changes):
@@ -113,6 +91,24 @@ def test_a_failed_step_leaves_the_smoother_as_it_was():
     smoother.step([2.0])
     expected = smooth(model, START, [1.0, 2.0]).smoothed_means
     np.testing.assert_array_equal([estimate.mean for estimate in smoother.flush()], expected)
+
+
+def test_a_failed_backward_pass_leaves_the_smoother_as_it_was():
+    broken = []
+
+    def sight(x, k):
+        assert not (broken and k == 0)
+        return np.exp(x)
+
+    model = model_with(measurement_offset=sight)
+    smoother = FixedLagSmoother(model, START, lag=1)
+    smoother.step([1.0])
+    broken.append(True)
+    with pytest.raises(AssertionError):
+        smoother.step([2.0])
+    broken.clear()
+    (estimate,) = smoother.step([2.0]).smoothed
+    np.testing.assert_array_equal(estimate.mean, smooth(model, START, [1.0, 2.0]).smoothed_means[0])
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def recursion(model, step, arrival, successor, following, *, iterations, reuse_w
     weights = softmax(step.log_weights)
     for iteration in range(iterations + 1):
         mean, covariance = pseudo_measurement(model, step.k, particles, weights, successor)
-        if len(centre) == 2 and 0 < iteration < iterations:
+        if len(centre) == 2 and iteration < iterations:
             (slope,), (drift,) = model.transition_terms(mean[None, N], step.k)
             noise = model.process_noise(step.k)[L, L]
             predicted = backward_prediction(slope[L], drift[L], noise, following)

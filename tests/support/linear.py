@@ -17,6 +17,7 @@ class Exact(NamedTuple):
     smoothed_covariances: np.ndarray
     joint_covariance: np.ndarray
     """Of the smoothed states laid end to end: (T D, T D)."""
+    log_likelihood: float
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,16 @@ def exact_posterior(model, prior, measurements):
 
     posteriors = [given_first(k + 1) for k in range(steps)]
     smoothed_means, joint = posteriors[-1]
+    seen = np.isfinite(residual)
+    spread = (observation @ covariance @ observation.T + noise)[np.ix_(seen, seen)]
+    square = residual[seen] @ np.linalg.solve(spread, residual[seen])
     return Exact(
         np.array([means[k] for k, (means, _) in enumerate(posteriors)]),
         np.array([block(matrix, k) for k, (_, matrix) in enumerate(posteriors)]),
         smoothed_means,
         np.array([block(joint, k) for k in range(steps)]),
         joint,
+        -0.5 * (square + np.linalg.slogdet(2 * np.pi * spread)[1]),
     )
 
 

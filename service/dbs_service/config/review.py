@@ -25,7 +25,9 @@ def describe_site(config: Config) -> str:
 
 
 def doubts(config: Config) -> Iterator[str]:
-    """Remarks on a layout that works, but likely not as its user hopes."""
+    """Remarks on a config that works, but likely not as its user hopes."""
+    for note in resolve.settings(config).unused_options(marginals_only=True):
+        yield f"Under [smoother], {note}."
     site = config.site
     kinds = {sensor.kind for sensor in config.sensors.values()}
     if config.model is not None or kinds <= set(FIX_KINDS):

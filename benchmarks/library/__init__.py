@@ -1,0 +1,1 @@
+"""The library against exact answers, and on the speed workload."""
