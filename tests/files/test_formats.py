@@ -48,7 +48,7 @@ def test_each_format_is_told_by_its_content(save, caplog, name, track, text, pac
 def test_blocks_line_ends_and_encodings_change_nothing(save, monkeypatch, text, encoding):
     whole = read_readings(save(text)).readings
     monkeypatch.setattr(source, "_BLOCK", 601)
-    monkeypatch.setattr(column, "_LOOSE_ROWS", 0)
+    monkeypatch.setattr(column, "_LOOSE_CELLS", 0)
     text = text.replace("\r", "").replace("\n", "\r\n")
     assert read_readings(save(text.encode(encoding))).readings == whole
 

@@ -5,13 +5,17 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import overload
 
-_LOOSE_ROWS = 100_000
+_LOOSE_CELLS = 1_600_000
 
 
 class Cells(Sequence[str]):
-    """Cells in blocks. Past the first rows a block is one string, a sixth of the size of a list."""
+    """Cells in blocks, as one of `among` columns.
 
-    def __init__(self, cells: Sequence[str] = ()) -> None:
+    Past a table's first 100 MB a block is kept as one string, a sixth of the size of a list.
+    """
+
+    def __init__(self, cells: Sequence[str] = (), *, among: int = 32) -> None:
+        self._loose = _LOOSE_CELLS // among
         self._blocks: list[Sequence[str]] = []
         self._starts = [0]
         self._open: tuple[int, Sequence[str]] = -1, ()
@@ -22,7 +26,7 @@ class Cells(Sequence[str]):
         if not cells:
             return
         self._starts.append(len(self) + len(cells))
-        if len(self) > _LOOSE_ROWS and (joined := "\n".join(cells)).count("\n") < len(cells):
+        if len(self) > self._loose and (joined := "\n".join(cells)).count("\n") < len(cells):
             cells = joined
         self._blocks.append(cells)
 

@@ -169,7 +169,7 @@ def _details(table: Table, arrays: Arrays, no_site: bool) -> Arrays:
             is_ours = table.header.dialect is PLAIN and not no_site
             details[name] = number_array(table, name) if is_ours else optional_numbers(table, name)
     if "sensor" in table:
-        details["sensor"] = _objects(table.texts("sensor"))
+        details["sensor"] = np.array(table.texts("sensor"), object)
     if "value" in arrays and any(table.cells.get("reference", ())):
         details["reference"] = _objects(text or None for text in table.texts("reference"))
     if "elevation" in table:

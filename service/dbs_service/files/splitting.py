@@ -19,11 +19,11 @@ _CELLS_A_BLOCK = 100_000
 class Splitter:
     """Keeps the cells at some `places` of each row, the row's line number, and its fault."""
 
-    def __init__(self, path: Path, header: Header, places: Iterable[int]) -> None:
+    def __init__(self, path: Path, header: Header, places: Sequence[int]) -> None:
         self._path, self._header = path, header
         self._line = header.line + 1
         self._ends_a_line, self._last_width = True, 0
-        self.columns = {place: Cells() for place in places}
+        self.columns = {place: Cells(among=len(places)) for place in places}
         self.lines = array("q")
         self.faults: dict[int, str] = {}
 

@@ -16,7 +16,7 @@ _COMMENT = re.compile(r'^( *"?) *#', re.MULTILINE)
 
 def recognises(beginning: str) -> bool:
     """Whether a file that begins so is such a log."""
-    return bool(_HEADER.search(beginning))
+    return bool(_HEADER.search(beginning, 0, 2**15))
 
 
 def read(source: Source, layout: Layout) -> Table:

@@ -18,7 +18,7 @@ _KEYS = ("tst", "lat", "lon", "alt", "acc", "vel", "cog")
 
 def recognises(beginning: str) -> bool:
     """Whether a file that begins so is the Recorder's."""
-    return bool(_RECORD.search(beginning))
+    return bool(_RECORD.search(beginning, 0, 2**15))
 
 
 def read(source: Source, layout: Layout) -> Table:
