@@ -88,7 +88,7 @@ def _wide(found: Findings) -> str:
         f"B depends on x_N. {particles} particles, {trajectories} trajectories, medians of "
         f"{found.size.sweep_runs} runs. Each cell is the ratio of times, then of RMSE_N."
     )
-    pairs = (("DBF", "MPF"), ("DBSA", "Alg-L"), ("SDBSA", "SPS"), (DEFAULT, "Alg-L"))
+    pairs = (("DBF", "MPF"), ("DBSA", "Alg-L"), (DEFAULT, "Alg-L"))
     head = ("D_L", *(f"{'default' if a == DEFAULT else a} / {b}" for a, b in pairs))
 
     def cell(results: Results, pair: tuple[str, str]) -> str:

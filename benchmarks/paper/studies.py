@@ -35,7 +35,7 @@ class Size(NamedTuple):
     second: Effort = Effort(500, 100)
     second_sweep: tuple[int, ...] = (300, 400, 500, 600)
     growth: Effort = Effort(300, 100)
-    wide: Effort = Effort(100, 10)
+    wide: Effort = Effort(1000, 10)
     linear_sizes: tuple[int, ...] = (2, 12, 30)
     paths: int = 4000
     shortening: int = 1
@@ -121,10 +121,10 @@ def run_studies(size: Size) -> Findings:
     names = (KALMAN, "MPF", "SDBSA", "SDDBSA", DEFAULT)
     vague_start = compare(hidden, names, DEFAULT_EFFORT, size.more_runs)
     _progress("many linear states")
-    names = ("MPF", "Alg-L", "SPS", "DBF", "DBSA", "SDBSA", DEFAULT)
+    names = ("MPF", "Alg-L", "DBF", "DBSA", DEFAULT)
     wide = {
         count: compare(
-            scenario(lambda _, n=count: wide_model(n), 50), names, size.wide, size.sweep_runs
+            scenario(lambda _, n=count: wide_model(n), 30), names, size.wide, size.sweep_runs
         )
         for count in size.linear_sizes
     }

@@ -1,6 +1,7 @@
 """A model with many linear states, on which no two particles can share a Kalman filter."""
 
 import numpy as np
+from scipy.linalg import expm
 
 from dbs_core import CLGModel, Gaussian
 
@@ -9,11 +10,12 @@ _PERSISTENCE, _NOISE = 0.95, 0.1
 
 
 def wide_model(linear_size: int) -> tuple[CLGModel, Gaussian]:
-    """Four sensors read x_N, plus a mix of slowly changing amplitudes x_L whose phases it sets."""
+    """Four sensors read x_N, plus a mix of slowly turning amplitudes x_L whose phases it sets."""
     orders = np.arange(1, linear_size + 1)
     phases, scale = np.outer(np.arange(_SENSORS), orders), linear_size**-0.5
+    turn = expm(0.1 * scale * np.sin(orders[:, None] - orders))  # A slow rotation.
     model = CLGModel(
-        linear_matrix=_PERSISTENCE * np.eye(linear_size),
+        linear_matrix=_PERSISTENCE * turn,
         linear_offset=0.0,
         nonlinear_matrix=0.0,
         nonlinear_offset=lambda x, _: _PERSISTENCE * x,
