@@ -73,11 +73,11 @@ class BackwardPass:
         ):
             return smoothed
         indices, weights, gaussians, information = _share_out(stage, smoothed)
-        again, strain = self._to_revisit(stage, indices, weights, gaussians)
+        again, residual = self._to_revisit(stage, indices, weights, gaussians)
         measurement = self._forward.measurements.at(step.k, step.values) if len(again) else None
         if measurement is not None:
             cavities, _ = select(information, again).times(stage.priors[indices[again]])
-            self._revise(measurement, cavities, gaussians, again, strain, 2 * step.k)
+            self._revise(measurement, cavities, gaussians, again, residual, 2 * step.k)
         return _by_parent(stage.parents[indices], weights, gaussians + information.excess)
 
     def _before_transition(self, k: int, stage: Stage, smoothed: Mixture) -> Mixture:
@@ -93,26 +93,32 @@ class BackwardPass:
         links = stage.links[indices]
         gaussians = through_links(later, links)
         excess = through_links(later + information.excess, links) - gaussians
-        again, strain = self._to_revisit(stage, indices, weights, gaussians)
+        again, residual = self._to_revisit(stage, indices, weights, gaussians)
         if len(again):
             slopes, offsets, _ = select(information, again)
             future = Future(self._forward.model, k - 1, slopes, offsets)
-            self._revise(future, stage.priors[indices[again]], gaussians, again, strain, 2 * k - 1)
+            self._revise(
+                future, stage.priors[indices[again]], gaussians, again, residual, 2 * k - 1
+            )
         return _by_parent(stage.parents[indices], weights, gaussians + excess)
 
     def _still_linear(self, stage: Stage, smoothed: Mixture) -> bool:
-        strain = extrapolated(stage.nonlinearity, stage.priors, smoothed.gaussians, self._nonlinear)
-        return bool(strain[0] <= self._budget.linear_tolerance)
+        if stage.nonlinearity[0] == 0.0:
+            return True
+        residual = extrapolated(
+            stage.nonlinearity, stage.priors, smoothed.gaussians, self._nonlinear
+        )
+        return bool(residual[0] <= self._budget.linear_tolerance)
 
     def _to_revisit(
         self, stage: Stage, indices: Ints, weights: Floats, gaussians: Floats
     ) -> tuple[Ints, float]:
         """Those whose line fails where hindsight puts them, and the worst nonlinearity."""
-        strain = extrapolated(
+        residual = extrapolated(
             stage.nonlinearity[indices], stage.priors[indices], gaussians, self._nonlinear
         )
-        worth = (strain > self._budget.linear_tolerance) & (weights * len(weights) > _LIGHT)
-        return np.flatnonzero(worth), strain.max()
+        worth = (residual > self._budget.linear_tolerance) & (weights * len(weights) > _LIGHT)
+        return np.flatnonzero(worth), residual.max()
 
     def _revise(
         self,
@@ -120,12 +126,12 @@ class BackwardPass:
         priors: Floats,
         gaussians: Floats,
         again: Ints,
-        strain: float,
+        residual: float,
         stage_number: int,
     ) -> None:
         """Repeat the exchange for the `gaussians` at `again`. One that fails stays as it is."""
         draws = Draws(self._forward.patterns, self._seed, ~stage_number)
-        agreed = exchange(likelihood, priors, gaussians[again], strain, self._budget, draws)
+        agreed = exchange(likelihood, priors, gaussians[again], residual, self._budget, draws)
         finite = np.isfinite(agreed.gaussians).all(axis=(1, 2))
         gaussians[again[finite]] = agreed.gaussians[finite]
 

@@ -34,14 +34,21 @@ def budget_for(settings: Settings) -> Budget:
     """Components grow more slowly than the particles, so that each is also weighed by more."""
     particles = int(settings.particles)
     components = max(min(particles, round(4 * particles**0.75)), 1)
-    thorough = settings.disjoint or settings.iterations > 1
     return Budget(
         particles=particles,
         iterations=int(settings.iterations),
         components=components,
         children=max(2 * int(math.log10(components)) + 1, 5),
         clusters=max(components // 4, min(components, 4)),
-        split_tolerance=ROUNDING if settings.disjoint else 4 / components,
+        split_tolerance=4 / components,
         merge_tolerance=2 / components,
-        linear_tolerance=ROUNDING if thorough else 2.5 / max(components, 256),
+        linear_tolerance=ROUNDING if settings.iterations > 1 else 2.5 / max(components, 256),
     )
+
+
+def measurement_budget_for(settings: Settings) -> Budget:
+    """The disjoint methods fit no line to a curved measurement while they can split instead."""
+    budget = budget_for(settings)
+    if settings.disjoint:
+        return budget._replace(split_tolerance=ROUNDING, linear_tolerance=ROUNDING)
+    return budget

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._dbif.budget import TEMPER, budget_for
+from dbs_core._dbif.budget import TEMPER, budget_for, measurement_budget_for
 from dbs_core._dbif.exchange import exchange
 from dbs_core._dbif.kalman import Linearised, extrapolated, measurement_update, time_update
 from dbs_core._dbif.likelihoods import Measurement, Measurements
@@ -19,6 +19,7 @@ from dbs_core.model import CLGModel, Gaussian
 from dbs_core.settings import Settings
 
 _NEGLIGIBLE = 1e-9  # A component with less weight than this is dropped.
+_HOPELESS = 1e-20  # The same, while its weight is only the estimate of a line.
 _FIRST, _CERTAIN = np.zeros(1, np.int64), np.ones(1)
 
 
@@ -36,6 +37,7 @@ class ForwardPass:
 
     def __init__(self, model: CLGModel, prior: Gaussian, settings: Settings) -> None:
         self.model, self.budget = model, budget_for(settings)
+        self._measurement_budget = measurement_budget_for(settings)
         self.patterns = pattern_sets(model.nonlinear_size, self.budget.particles)
         self.measurements = Measurements(model)
         self._prior = Mixture(_CERTAIN, np.vstack([prior.covariance, prior.mean])[None])
@@ -73,7 +75,7 @@ class ForwardPass:
     def _update(
         self, mixture: Mixture, measurement: Measurement, draws: Draws
     ) -> tuple[Stage, Health]:
-        budget, log_scale = self.budget, measurement.whitener.log_scale
+        budget, log_scale = self._measurement_budget, measurement.whitener.log_scale
 
         def update(gaussians: Floats) -> Linearised:
             normals, weights = draws.pattern()
@@ -85,19 +87,23 @@ class ForwardPass:
 
         first, nonlinear = update(mixture.gaussians), self.model.nonlinear_size
         if len(mixture.weights) == 1:
-            strain = extrapolated(first.nonlinearity, mixture.gaussians, first.gaussians, nonlinear)
-            if strain[0] <= budget.linear_tolerance:
+            residual = extrapolated(
+                first.nonlinearity, mixture.gaussians, first.gaussians, nonlinear
+            )
+            if residual[0] <= budget.linear_tolerance:
                 log_likelihood = first.log_evidence.item() + log_scale
                 health = Health(first.innovation.item(), log_likelihood=log_likelihood)
                 return _single(mixture, first), health
         priors, updated = split_until_linear(mixture, first, update, budget)
-        kept = np.flatnonzero(normalise(priors.log_weights + updated.log_evidence)[0] > 1e-20)
+        kept = np.flatnonzero(normalise(priors.log_weights + updated.log_evidence)[0] > _HOPELESS)
         if len(kept) == 0:
             raise _no_estimate(measurement.k)
         priors, updated = select(priors, kept), select(updated, kept)
-        strain = extrapolated(updated.nonlinearity, priors.gaussians, updated.gaussians, nonlinear)
+        residual = extrapolated(
+            updated.nonlinearity, priors.gaussians, updated.gaussians, nonlinear
+        )
         agreed = exchange(
-            measurement, priors.gaussians, updated.gaussians, strain.max(), budget, draws
+            measurement, priors.gaussians, updated.gaussians, residual.max(), budget, draws
         )
         updated = updated._replace(gaussians=agreed.gaussians, log_evidence=agreed.log_evidence)
         stage, weights, log_likelihood = self._merge(priors, updated, measurement.k)

@@ -11,10 +11,12 @@ from dbs_core._dbif.particles import linear_given_nonlinear, square_root, standa
 from dbs_core._dbif.regression import Regression, complete_slope, regress, share_of
 from dbs_core._gaussian import condition, predict, project, retrodict
 from dbs_core._jit import allocating_kernel, kernel
-from dbs_core._linalg import add_transposed_product, copy
+from dbs_core._linalg import _NULL_PIVOT, add_transposed_product, copy, fill
 
 RESOLUTION = 1e-12
 """A deviation below this share of a value is rounding error."""
+_ROUNDING = 1e-14  # What a few operations leave of the values that they cancel.
+_RAGGED = 1e3  # A line through rounding error explains less than this many times its residual.
 _SHARPEST = 1e-3  # For a state with no noise: the share of its variance that hindsight may leave.
 
 
@@ -46,11 +48,14 @@ def time_update(
     predicted, links = np.empty((count, size + 1, size)), np.empty((count, 2 * size + 1, size))
     nonlinearity, error, nothing = np.zeros(count), np.zeros(count), np.zeros(count)
     axes = np.zeros((count, size))
-    added, precisions = np.empty((size + 1, size)), np.empty(size)
+    added, precisions, cross = np.empty((size + 1, size)), np.empty(size), np.empty(size)
     workspace = np.empty((2, size + 1, size))
     for c in range(count):
         terms = share_of(matrices, c, count), share_of(offsets, c, count)
         fit = regress(priors[c], normals, weights, share_of(points, c, count), terms[0], terms[1])
+        for i in range(size):
+            if noise[i, i] == 0.0:
+                _drop_rounding(fit, i, priors[c], cross)
         copy(noise, added[:size])
         copy(fit.intercepts, added[size])
         for residuals in fit.residuals:
@@ -66,6 +71,30 @@ def time_update(
         if error[c] > tolerance:
             split_direction(fit, normals, weights, precisions, axes[c])
     return predicted, links, nothing, nothing, nonlinearity, error, axes
+
+
+@kernel
+def _drop_rounding(fit: Regression, row: int, prior: Floats, cross: Floats) -> None:
+    """Make a row a constant if its terms cancel, so that rounding error is not taken for a state.
+
+    They cancel either along the line, or inside the model, which leaves a ragged, tiny residual.
+    """
+    slope, residual, size = fit.slopes[row], fit.variances[row], len(cross)
+    mean, variance = project(prior, slope, cross)
+    spread = magnitude = largest = 0.0
+    for c in range(size):
+        spread += slope[c] ** 2 * prior[c, c]
+        magnitude += (slope[c] * prior[size, c]) ** 2
+        largest = max(largest, prior[c, c] + prior[size, c] ** 2)
+    cancels = variance < _NULL_PIVOT * spread or variance < _RAGGED * residual
+    if cancels and residual <= _ROUNDING**2 * largest:
+        level = mean + fit.intercepts[row]
+        real = level * level > _RAGGED * residual + _ROUNDING**2 * magnitude
+        fit.intercepts[row], fit.variances[row] = level if real else 0.0, 0.0
+        fill(slope, 0.0)
+        for s in range(len(fit.residuals)):
+            for j in range(fit.residuals.shape[1]):
+                fit.residuals[s, j, row] = 0.0
 
 
 @allocating_kernel

@@ -115,3 +115,16 @@ def test_a_measurement_matrix_that_depends_on_x_n_is_integrated_out():
     expected = np.average([3 * grid / spread, grid], axis=1, weights=weights)
     result = smooth(model, Gaussian([0.0, 1.0], np.eye(2)), [3.0])
     np.testing.assert_allclose(result.filtered_means[0], expected, atol=0.1)
+
+
+@pytest.mark.parametrize("split", [0, 1, 2])
+def test_a_state_that_is_the_difference_of_two_equal_ones_is_no_sign_of_curvature(split):
+    """Its variance is nothing but rounding error, and so is what a line leaves of it."""
+    transition = np.array([[0.9, 0, 0], [0, 0.9, 0], [3, -1, 0]])
+    together = np.outer([1, 3, 0], [1, 3, 0]) / 7
+    model = linear_model(transition, np.eye(3)[:1], together, np.eye(1), split, driven=False)
+    prior = Gaussian(np.zeros(3), together)
+    measurements = simulate(model, prior, 12).measurements
+    result, exact = smooth(model, prior, measurements), exact_posterior(model, prior, measurements)
+    np.testing.assert_allclose(result.smoothed_means, exact.smoothed_means, atol=1e-7)
+    np.testing.assert_allclose(result.smoothed_covariances, exact.smoothed_covariances, atol=1e-7)

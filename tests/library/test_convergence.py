@@ -90,3 +90,30 @@ def test_the_benchmark_prints_a_row_for_each_model_and_count(capsys):
     rows = capsys.readouterr().out.splitlines()[2:]
     assert [row.split(" | ")[1] for row in rows] == ["8", "16"] * 2
     assert "nan" not in "".join(rows)
+
+
+@pytest.mark.parametrize("split", [0, 2])
+def test_states_that_repeat_or_cancel_others_change_nothing(split):
+    """The state is [0, 3 x, x]. The zero is computed as a difference, from x_L or from x_N."""
+    case = scalar_case(lambda x, k: 0.9 * x, lambda x, k: x**2 + x, process=0.3, noise=0.1, start=1)
+    motion, together = (
+        np.array([[0, 1, -3], [0, 0.9, 0], [0, 0, 0.9]]),
+        np.outer([0, 3, 1], [0, 3, 1]),
+    )
+    model = CLGModel(
+        linear_matrix=motion[:split, :split],
+        linear_offset=lambda x, k: x @ motion[:split, split:].T,
+        nonlinear_matrix=motion[split:, :split],
+        nonlinear_offset=lambda x, k: x @ motion[split:, split:].T,
+        measurement_matrix=0.0,
+        measurement_offset=lambda x, k: x[:, -1:] ** 2 + x[:, -1:],
+        process_covariance=0.3 * together,
+        measurement_covariance=0.1,
+    )
+    measurements = simulate(*case[:2], 20).measurements
+    result, exact = (
+        smooth(model, Gaussian(np.zeros(3), together), measurements),
+        case.exact(measurements),
+    )
+    gaps = (result.smoothed_means - exact.means * [0, 3, 1]) / np.sqrt(exact.variances)
+    assert np.all(np.abs(gaps).max(axis=0) < [1e-6, 0.6, 0.2])

@@ -78,7 +78,9 @@ def _joint_prior(model, prior, steps):
     return np.concatenate(means), response @ sources @ response.T
 
 
-def linear_model(transition, observation, process, noise, linear_size, *, varying=False):
+def linear_model(
+    transition, observation, process, noise, linear_size, *, varying=False, driven=True
+):
     """x' = transition x + drive(k) + w and y = observation x + 0.3 + e, written as a CLG model.
 
     With `varying`, matrices are given as functions, and both they and the noises change with k.
@@ -98,9 +100,9 @@ def linear_model(transition, observation, process, noise, linear_size, *, varyin
 
     return CLGModel(
         linear_matrix=matrix(transition[:split]),
-        linear_offset=offset(transition[:split], lambda k: 0.2 * np.cos(k)),
+        linear_offset=offset(transition[:split], lambda k: driven * 0.2 * np.cos(k)),
         nonlinear_matrix=matrix(transition[split:]),
-        nonlinear_offset=offset(transition[split:], lambda k: 0.1 * np.sin(k)),
+        nonlinear_offset=offset(transition[split:], lambda k: driven * 0.1 * np.sin(k)),
         measurement_matrix=matrix(observation),
         measurement_offset=offset(observation, lambda k: 0.3),
         process_covariance=(lambda k: scale(k + 1) * process) if varying else process,
