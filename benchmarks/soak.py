@@ -140,7 +140,9 @@ def soak(
                 service.kill()
                 service = start()
             else:
-                _reload(service.wait_ready(), site, next(texts), feeder)
+                service.wait_ready()
+                with chaos.resting():  # A stall would stretch the readings' pause into a silence.
+                    _reload(service, site, next(texts), feeder)
         chaos.active = False
         service.wait_ready()
         feeder.finish()

@@ -36,7 +36,7 @@ def test_kills_lose_and_change_no_estimate(tmp_path, embedded, kills):
 @pytest.mark.slow
 def test_a_faulty_link_with_reloads_and_kills_loses_and_changes_no_estimate(tmp_path):
     # The grace keeps a loaded machine's pause for a reload from being taken for silence.
-    verdict = soak(tmp_path, kills=2, tracks=3, reloads=12, fault_period=1.0, grace=5.0)
+    verdict = soak(tmp_path, kills=2, tracks=3, reloads=12, fault_period=0.5, grace=5.0)
     assert verdict.expected > 1000 and verdict.faults >= len(Chaos.FAULTS)
     assert (verdict.missing, verdict.different) == (0, 0)
 

@@ -17,7 +17,7 @@ from dbs_service.encode import Publication
 from dbs_service.errors import UserError
 from dbs_service.mqtt import Message
 from dbs_service.stages import Tick
-from dbs_service.store import Arrival, Batch, Mark, Parcel, Store, StoreWriteError
+from dbs_service.store import FORMAT_VERSION, Arrival, Batch, Mark, Parcel, Store, StoreWriteError
 from dbs_service.store.adoption import adopt
 from dbs_service.succession import successor
 from tests.service import stored_state
@@ -190,9 +190,12 @@ def test_changes_that_leave_the_numbers_alone_need_no_leave(folder):
     assert not list(folder.glob("before-*"))
 
 
-def test_state_of_format_version_1_still_resumes(tmp_path, mosquitto):
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_state_of_each_format_version_still_resumes(tmp_path, mosquitto, version):
     """Its outbox, its journal and its track each hold a part of the estimates."""
-    shutil.copytree(stored_state.FOLDER, folder := tmp_path / "stored")
+    shutil.copytree(
+        stored_state.FOLDER.with_name(f"state_v{version}"), folder := tmp_path / "stored"
+    )
     with (
         Client(mosquitto.broker, SMOOTHED, "dbs/tracks/+/events") as client,
         Serve(folder / "site.toml", "--mqtt", mosquitto.url, "--state", folder) as service,

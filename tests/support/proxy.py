@@ -5,7 +5,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from dbs_service.endpoints import Address, Broker
@@ -122,6 +122,15 @@ class Chaos:
         if fault == "cut":
             raise HangUp
         return b"" if fault and fault != "stall" else packet.data
+
+    @contextmanager
+    def resting(self):
+        """Do no harm for a while, once any stall is over."""
+        with self._lock:
+            was_active, self.active = self.active, False
+        time.sleep(max(self._stalled_until - time.monotonic(), 0))
+        yield
+        self.active = was_active
 
     def _draw(self, packet):
         """The faults come in shuffled rounds, so that a short run has them all."""
