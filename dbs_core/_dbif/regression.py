@@ -43,38 +43,65 @@ def regress(
     root, slopes = square_root(gaussian, nonlinear), np.zeros((rows, size))
     intercepts, variances, rises = np.zeros(rows), np.zeros(rows), np.zeros((rows, nonlinear))
     residuals = np.zeros((1 + split * varies, count, rows))
-    values = residuals[0]
-    for j in range(count):
-        matrix, offset = matrices[j * varies], offsets[min(j, len(offsets) - 1)]
+    _evaluate(points, matrices, offsets, residuals[0])
+    _fit_plane(normals, weights, residuals[0], intercepts, rises)
+    for j in range(len(matrices)):
         for i in range(rows):
-            value = offset[i]
             for c in range(split):
-                value += matrix[i, c] * points[j, c]
-                slopes[i, c] += weights[j] * matrix[i, c]
-            values[j, i] = value
-            intercepts[i] += weights[j] * value
-    for j in range(count):
-        for i in range(rows):
-            values[j, i] -= intercepts[i]
-            for a in range(nonlinear):
-                rises[i, a] += weights[j] * values[j, i] * normals[j, a]
-    for j in range(count):
-        for i in range(rows):
-            for a in range(nonlinear):
-                values[j, i] -= rises[i, a] * normals[j, a]
+                slopes[i, c] += (weights[j] if varies else 1.0) * matrices[j, i, c]
     if varies:
         _add_matrix_residuals(linear_given_nonlinear(gaussian, root), matrices, slopes, residuals)
-    for s in range(len(residuals)):
-        for j in range(count):
-            scale = math.sqrt(weights[j])
-            for i in range(rows):
-                residuals[s, j, i] *= scale
-                variances[i] += residuals[s, j, i] * residuals[s, j, i]
+    _weigh_residuals(weights, residuals, variances)
     for i in range(rows):
         complete_slope(root, rises[i], slopes[i])
         for c in range(size):
             intercepts[i] -= slopes[i, c] * gaussian[size, c]
     return Regression(root, slopes, intercepts, residuals, variances)
+
+
+@kernel
+def _evaluate(points: Floats, matrices: Floats, offsets: Floats, values: Floats) -> None:
+    """M x_L + o at each particle."""
+    for j in range(len(points)):
+        matrix, offset = matrices[min(j, len(matrices) - 1)], offsets[min(j, len(offsets) - 1)]
+        for i in range(len(offset)):
+            value = offset[i]
+            for c in range(matrix.shape[1]):
+                value += matrix[i, c] * points[j, c]
+            values[j, i] = value
+
+
+@kernel
+def _fit_plane(
+    normals: Floats, weights: Floats, values: Floats, levels: Floats, rises: Floats
+) -> None:
+    """Each row's mean and its slope on z, which are taken out of `values`."""
+    count, nonlinear = normals.shape
+    for i in range(len(levels)):
+        level = 0.0
+        for j in range(count):
+            level += weights[j] * values[j, i]
+        for j in range(count):
+            values[j, i] -= level
+        levels[i] = level
+        for a in range(nonlinear):
+            rise = 0.0
+            for j in range(count):
+                rise += weights[j] * values[j, i] * normals[j, a]
+            for j in range(count):
+                values[j, i] -= rise * normals[j, a]
+            rises[i, a] = rise
+
+
+@kernel
+def _weigh_residuals(weights: Floats, residuals: Floats, variances: Floats) -> None:
+    """Scale each by the root of its particle's weight, and sum their squares."""
+    for s in range(len(residuals)):
+        for j in range(len(weights)):
+            scale = math.sqrt(weights[j])
+            for i in range(len(variances)):
+                residuals[s, j, i] *= scale
+                variances[i] += residuals[s, j, i] * residuals[s, j, i]
 
 
 @allocating_kernel
