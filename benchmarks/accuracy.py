@@ -8,58 +8,50 @@ import argparse
 import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from msgspec.structs import replace
+import numpy as np
 
 from benchmarks.recordings import FOLDER, UWB_OUTDOOR
+from benchmarks.runs import (
+    SETS,
+    DataSet,
+    Figures,
+    Run,
+    estimates_at,
+    figures,
+    in_plane,
+    initial_config,
+    load_runs,
+    tuned_errors,
+)
 from dbs_service.calibration import calibrate_site
 from dbs_service.calibration.recordings import WalkMaker
-from dbs_service.config import Config
-from dbs_service.config.load import build_config, parse_config
-from dbs_service.config.starter import draft_site
+from dbs_service.config.load import parse_config
 from dbs_service.config.write import config_text
-from dbs_service.engine.offline import smooth_readings
 from dbs_service.files.readings import read_readings
 from dbs_service.files.truth import Trajectory, read_truth
-from dbs_service.messages import Filtered, Reading, Smoothed
-from dbs_service.scoring import ALWAYS, score_track
+from dbs_service.scoring import compare
 
-
-class DataSet(NamedTuple):
-    """What its user would tell `init`, whether they would fit, and how late its stamps are."""
-
-    kind: str
-    height: float
-    fitted: bool
-    truth_shift: float = 0.0
-
-
-SETS = {
-    "uwb_outdoor": DataSet("range", 1.0, fitted=False, truth_shift=0.2),
-    "uwb_labyrinth": DataSet("range", 0.0, fitted=True),
-    "ble_tetam": DataSet("rssi", 1.8, fitted=True),
-    "ble_flat": DataSet("rssi", 1.3, fitted=True),
-    "gnss_car": DataSet("gnss", 0.0, fitted=False),
-}
 LAGS = (0.0, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0)
-
-
-class Run(NamedTuple):
-    name: str
-    config: Config
-    readings: list[Reading]
-    truth: Trajectory
-
-
-class Figures(NamedTuple):
-    rmse: float
-    coverage: float
+_FARTHEST_MISS, _MOVED = 10_000.0, 100.0
+_RESULTS = ("tuned smoother", "`--lag all`", "ratio", "in ellipse", "confidently wrong")
+_HEADS = {
+    "Mean over runs": ("set", "set-up", *_RESULTS, "claimed ÷ real", "default lag", "filtered"),
+    "Run by run": ("set", "run", *_RESULTS, "claimed ÷ real", "default lag", "filtered"),
+    "Fixes": ("run", "raw fixes", "`--lag all`", "default lag"),
+    "Withheld fixes": ("movers", "straight lines", "dbsmooth", "ratio", "moved over 100 m"),
+    "Published figures": ("run", "dbsmooth, filtered", "least squares", "ESKF"),
+    "With less calibration": ("set", "set-up", "`--lag all`", "default lag", "filtered"),
+    "By lag": ("set", *(f"{lag:g} s" for lag in LAGS)),
+}
+Tables = defaultdict[str, list[list[str]]]
 
 
 class Outcome(NamedTuple):
@@ -70,21 +62,12 @@ class Outcome(NamedTuple):
     filtered: Figures
 
 
-def load_runs(folder: Path, about: DataSet) -> list[Run]:
-    """The runs of a set, each with the config of `init`."""
-    runs = []
-    for path in sorted(path.parent for path in folder.glob("*/readings.csv")):
-        sensors = next((s for p in (path, folder) if (s := p / "sensors.csv").exists()), None)
-        tables = draft_site(sensors, about.kind, []).tables
-        tables["site"]["height"] = about.height
-        (readings,) = read_readings(path / "readings.csv").by_track().values()
-        (truth,) = read_truth(path / "truth.csv").values()
-        runs.append(Run(path.name, build_config(tables, path.name), readings, truth))
-    if len(runs) == 1 and about.fitted:
-        run, half = runs[0], len(runs[0].readings) // 2
-        parts = {"early": run.readings[:half], "late": run.readings[half:]}
-        return [run._replace(name=name, readings=part) for name, part in parts.items()]
-    return runs
+class Withheld(NamedTuple):
+    """The mean miss of the withheld fixes, and the share of the others that were moved far."""
+
+    straight_lines: float
+    smoothed: float
+    moved: float
 
 
 def calibrated(run: Run, others: Sequence[Run], *, truth: bool = True) -> Run:
@@ -95,31 +78,6 @@ def calibrated(run: Run, others: Sequence[Run], *, truth: bool = True) -> Run:
     return run._replace(config=parse_config(text, run.name))
 
 
-def without_particles(run: Run) -> Run:
-    """The same model, left to the Gaussian filter."""
-    smoother = replace(run.config.smoother, particles=0)
-    return run._replace(config=replace(run.config, smoother=smoother))
-
-
-def score(run: Run, lag: float | None, truth_shift: float = 0.0) -> tuple[Figures, Figures]:
-    """Smoothed and filtered. The RMSE has no shift of the truth; only the coverage does."""
-    window = UWB_OUTDOOR[run.name][0] if run.name in UWB_OUTDOOR else ALWAYS
-    outputs = list(smooth_readings(run.config, {"tag": run.readings}, lag))
-    smoothed = [e for output in outputs if type(output) is Smoothed for e in output.estimates]
-    filtered = [output.estimate for output in outputs if type(output) is Filtered]
-
-    def figures(track: Trajectory) -> Figures:
-        shifted = score_track(track, run.truth, window=window, truth_shift=truth_shift)
-        return Figures(score_track(track, run.truth, window=window).rmse, shifted.coverage)
-
-    return figures(Trajectory.of(smoothed)), figures(Trajectory.of(filtered))
-
-
-def measure(run: Run, truth_shift: float = 0.0) -> Outcome:
-    """With the whole track, and at the config's lag."""
-    return Outcome(score(run, math.inf, truth_shift)[0], *score(run, None, truth_shift))
-
-
 def held_out(runs: Sequence[Run], *, truth: bool = True) -> Iterator[Run]:
     """Each run, calibrated on the others."""
     for run in runs:
@@ -127,60 +85,114 @@ def held_out(runs: Sequence[Run], *, truth: bool = True) -> Iterator[Run]:
         yield calibrated(run, [other for other in runs if other is not run], truth=truth)
 
 
-def _cells(outcomes: Sequence[Outcome]) -> list[str]:
-    """Means over runs, for each kind of estimate."""
-    return [
-        f"{fmean(f.rmse for f in figures):#.3g} ({fmean(f.coverage for f in figures):.0%})"
-        for figures in zip(*outcomes, strict=True)
-    ]
+def measure(run: Run, truth_shift: float = 0.0) -> Outcome:
+    """With the whole track, and at the config's lag."""
+    times = run.scored_times
+    found = estimates_at(run, times)[0], *estimates_at(run, times, None)
+    return Outcome(*(figures(estimates, run.truth, truth_shift) for estimates in found))
 
 
-def _print_table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    if lines := [f"| {' | '.join(row)} |" for row in rows]:
-        print(f"### {title}\n\n| {' | '.join(head)} |\n{'|---' * len(head)}|", *lines, "", sep="\n")
+def raw_error(run: Run) -> float:
+    """The RMSE of a run's own fixes."""
+    fixes = np.array([(reading.lat, reading.lon) for reading in run.readings])
+    times = np.array([reading.t for reading in run.readings])
+    return math.sqrt(np.mean(compare(Trajectory(times, latlon=fixes), run.truth).distances ** 2))
+
+
+def withheld(folder: Path) -> Withheld:
+    """For movers whose truth is every fifth fix. One that gets no estimate misses by 10 km."""
+    config, truths = initial_config(folder, DataSet("gnss", 0.0)), read_truth(folder / "truth.csv")
+    lines, misses, moved = [], [], []
+    for name, readings in read_readings(folder / "readings.csv").by_track().items():
+        if name not in truths:
+            continue
+        run = Run(name, config, sorted(readings, key=lambda reading: reading.t), truths[name])
+        times = np.array([reading.t for reading in run.readings])
+        inside = (run.truth.t > times[0]) & (run.truth.t < times[-1])
+        at, (fixes, truth) = run.truth.t[inside], in_plane(run)
+        straight = np.column_stack([np.interp(at, times, axis) for axis in fixes.T])
+        lines += np.linalg.norm(straight - truth[inside], axis=1).tolist()
+        found = {e.t: e for e in estimates_at(run, np.union1d(at, times))[0]}
+        given = Trajectory(times, latlon=np.array([(r.lat, r.lon) for r in run.readings]))
+        for wanted, known, into in ((at, run.truth, misses), (times, given, moved)):
+            there = [found[t] for t in wanted.tolist() if t in found]
+            into += compare(Trajectory.of(there), known).distances.tolist() if there else []
+            into += [math.inf] * (len(wanted) - len(there))
+    means = (float(np.minimum(each, _FARTHEST_MISS).mean()) for each in (lines, misses))
+    return Withheld(*means, float(np.mean(np.array(moved) > _MOVED)))
+
+
+def _mean(found: Sequence[Figures]) -> Figures:
+    return Figures(*map(fmean, zip(*found, strict=True)))
+
+
+def _brief(found: Figures) -> str:
+    return f"{found.rmse:#.3g} ({found.coverage:.0%})"
+
+
+def _cells(peers: Sequence[float], outcomes: Sequence[Outcome]) -> list[str]:
+    peer, (whole, lagged, filtered) = fmean(peers), map(_mean, zip(*outcomes, strict=True))
+    errors = f"{peer:#.3g}", f"{whole.rmse:#.3g}", f"{whole.rmse / peer:.2f}"
+    bars = f"{whole.coverage:.0%}", f"{whole.wrong:.1%}", f"{whole.claimed:.1f}"
+    return [*errors, *bars, _brief(lagged), _brief(filtered)]
+
+
+def _measure_set(name: str, options: argparse.Namespace, tables: Tables) -> None:
+    about = SETS[name]
+    given = load_runs(FOLDER / name, about)
+    runs = list(held_out(given)) if about.fitted else given
+    outcomes = [measure(run, about.truth_shift) for run in runs]
+    # Each phone has errors of its own, so the peer is tuned to each.
+    groups = [[run] for run in given] if about.kind == "gnss" else [given]
+    peers = [error for group in groups for error in tuned_errors(group, about)]
+    set_up = "`fit`" if about.fitted else "`init`"
+    tables["Mean over runs"].append([name, set_up, *_cells(peers, outcomes)])
+    for run, peer, outcome in zip(runs, peers, outcomes, strict=True):
+        tables["Run by run"].append([name, run.name, *_cells([peer], [outcome])])
+        if about.kind == "gnss":
+            errors = raw_error(run), outcome.whole.rmse, outcome.lagged.rmse
+            tables["Fixes"].append([run.name, *(f"{error:#.3g}" for error in errors)])
+        if run.name in UWB_OUTDOOR:
+            errors = outcome.filtered.rmse, *UWB_OUTDOOR[run.name][1]
+            tables["Published figures"].append([run.name, *(f"{error:.3f}" for error in errors)])
+    for lag in LAGS if options.lags else ():
+        found = (figures(estimates_at(r, r.scored_times, lag)[0], r.truth).rmse for r in runs)
+        if lag == LAGS[0]:
+            tables["By lag"].append([name])
+        tables["By lag"][-1].append(f"{fmean(found):#.3g}")
+    if about.fitted and options.calibrations:
+        for how, others in (("`init`", given), ("`fit`, no truth", held_out(given, truth=False))):
+            means = map(_mean, zip(*map(measure, others), strict=True))
+            tables["With less calibration"].append([name, how, *map(_brief, means)])
+
+
+def _measure_movers(tables: Tables) -> None:
+    for folder in sorted(path.parent for path in (FOLDER / "movers").glob("*/readings.csv")):
+        lines, smoothed, moved = withheld(folder)
+        cells = f"{lines:#.3g}", f"{smoothed:#.3g}", f"{smoothed / lines:.2f}", f"{moved:.2%}"
+        tables["Withheld fixes"].append([folder.name, *cells])
 
 
 def main() -> None:
+    names = [*SETS, "movers"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
-    parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(SETS)}")
+    parser.add_argument("sets", nargs="*", metavar="SET", help=f"any of {', '.join(names)}")
     parser.add_argument(
         "--calibrations", action="store_true", help="also compare no fit, and one without truth"
     )
     parser.add_argument("--lags", action="store_true", help="also compare several lags")
-    options = parser.parse_args()
-    means, by_run, published, plain, calibrations, by_lag = [], [], [], [], [], []
-    for name in options.sets or SETS:
-        if name not in SETS or not (FOLDER / name).is_dir():
+    options, tables = parser.parse_args(), Tables(list)
+    for name in options.sets or names:
+        if name not in names or not (FOLDER / name).is_dir():
             sys.exit(f"there is no set {name} in {FOLDER}; DBSMOOTH_DATA names the folder")
-        about = SETS[name]
-        given = load_runs(FOLDER / name, about)
-        runs = list(held_out(given)) if about.fitted else given
-        outcomes = [measure(run, about.truth_shift) for run in runs]
-        means.append([name, "`fit`" if about.fitted else "`init`", *_cells(outcomes)])
-        gaussian = [measure(without_particles(run), about.truth_shift) for run in runs]
-        plain.append([name, *_cells(gaussian)])
-        for run, outcome in zip(runs, outcomes, strict=True):
-            by_run.append([name, run.name, *_cells([outcome])])
-            if run.name in UWB_OUTDOOR:
-                figures = outcome.filtered.rmse, *UWB_OUTDOOR[run.name][1]
-                published.append([run.name, *(f"{figure:.3f}" for figure in figures)])
-        if options.lags:
-            errors = (fmean(score(run, lag)[0].rmse for run in runs) for lag in LAGS)
-            by_lag.append([name, *(f"{error:#.3g}" for error in errors)])
-        if about.fitted and options.calibrations:
-            for how, others in (
-                ("`init`", given),
-                ("`fit`, no truth", held_out(given, truth=False)),
-            ):
-                calibrations.append([name, how, *_cells([measure(run) for run in others])])
-    estimates = ["`--lag all`", "default lag", "filtered"]
-    _print_table("Mean over runs", ["set", "set-up", *estimates], means)
-    _print_table("With `particles = 0`", ["set", *estimates], plain)
-    _print_table("With less calibration", ["set", "set-up", *estimates], calibrations)
-    _print_table("By lag", ["set", *(f"{lag:g} s" for lag in LAGS)], by_lag)
-    head = ["run", "dbsmooth, filtered", "published least squares", "published ESKF"]
-    _print_table("Against the published figures of uwb_outdoor", head, published)
-    _print_table("Run by run", ["set", "run", *estimates], by_run)
+        if name == "movers":
+            _measure_movers(tables)
+        else:
+            _measure_set(name, options, tables)
+    for title, head in _HEADS.items():
+        if lines := [f"| {' | '.join(row)} |" for row in tables[title]]:
+            print(f"### {title}\n\n| {' | '.join(head)} |\n{'|---' * len(head)}|", *lines, sep="\n")
+            print()
 
 
 if __name__ == "__main__":

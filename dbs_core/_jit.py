@@ -1,6 +1,6 @@
 """The one way in which kernels are compiled and cached.
 
-This leans on numba's internals in two places, so pyproject.toml bounds its version.
+This leans on numba's internals in three places, so pyproject.toml bounds its version.
 """
 
 import hashlib
@@ -23,19 +23,19 @@ _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parent
 # The files that hold kernels, or the layouts that they are compiled for.
-_MARK = re.compile(rb"_jit import|numba|np\.dtype|= range\(")
+_MARK = re.compile(rb"_jit import|numba|np\.dtype|layout\(|= range\(|\nMOST_MODES =")
 
 
 @cache
 def _digest(folder: Path) -> str:
     layers = [_PACKAGE, folder]
-    if folder.parent != _PACKAGE or not folder.name.startswith("_"):  # It builds on an exchange.
-        layers.append(_PACKAGE / ("_extrinsic" if folder.name == "tracking" else "_paper"))
+    if folder.parent != _PACKAGE:  # A rival in the benchmarks builds on the paper's kernels.
+        layers.append(_PACKAGE / "_paper")
     sources = [path.read_bytes() for layer in layers for path in sorted(layer.glob("*.py"))]
     return hashlib.sha256(b"".join(filter(_MARK.search, sources))).hexdigest()
 
 
-def _cached(function: Callable[..., Any], **options: bool | str) -> Any:
+def _cached(function: Callable[..., Any], **options: object) -> Any:
     """A dispatcher for calls from Python, whose cache is judged by the text of all kernels.
 
     Numba would go by the date of one file, and so miss a change in a kernel that this one calls.
@@ -59,6 +59,26 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Code for Python to call, with the parts that it calls made private to it.
+
+    LLVM then drops the arguments that a part does not use. A workspace is hundreds of words.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class _WholeCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _WholeLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 class _PartCompiler(Compiler):  # type: ignore[misc]
@@ -94,7 +114,7 @@ class Kernel:
     @cached_property
     def whole(self) -> Any:
         """Numba's dispatcher for calls from Python."""
-        return _cached(self.function, _nrt=self._allocates)
+        return _cached(self.function, _nrt=self._allocates, pipeline_class=_WholeCompiler)
 
     @cached_property
     def _part(self) -> Any:

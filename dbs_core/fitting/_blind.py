@@ -22,8 +22,6 @@ from dbs_core.fitting._search import (
     Search,
     between,
     sensor_knobs,
-    turn_calm,
-    turn_motion_noise,
 )
 from dbs_core.fitting._survey import find_misplaced
 from dbs_core.fitting._trials import Runner, Trace
@@ -64,18 +62,19 @@ def fit_without_truth(
     report(0.1)
     search = Search([_first_errors(laws, samples, families)], cost, _GAIN, _CAUTION)
     noises = [knob for members in families for knob in sensor_knobs(members, "noise")]
-    search.sweep([turn_motion_noise, turn_calm, *noises], between(report, 0.1, 0.25))
+    motions = [] if given.motion.ladder else list(MOTION_KNOBS)  # A ladder is learnt by each track.
+    search.sweep([*motions[:2], *noises], between(report, 0.1, 0.25))
 
     laws = laws_under(search.sites[0])
     misplaced, moved = find_misplaced(given, samples, laws)
     report(0.4)
     site = _with_laws(search.sites[0], moved.site)
     search = Search([site], cost, _GAIN, _CAUTION)
-    knobs: list[Knob] = [*MOTION_KNOBS, *noises]
+    knobs: list[Knob] = [*motions, *noises]
     for members in families:
         knobs += sensor_knobs(members, "drift", "drift_time", "outliers", "blocked", "blocked_bias")
     search.sweep(knobs, between(report, 0.4, 0.75))
-    search.sweep([*noises, turn_motion_noise], between(report, 0.75, 0.9), notch=0.5)
+    search.sweep([*noises, *motions[:1]], between(report, 0.75, 0.9), notch=0.5)
 
     site = _with_laws(search.sites[0], moved.stated(given, *range(len(given.sensors))))
     if not any(map(_moves, quick.follow(_unhidden(site), trials))):
@@ -127,7 +126,8 @@ def _first_errors(laws: Laws, samples: Samples, families: list[list[int]]) -> Si
             changes[index] = {"noise": max(noise, least_noise(sensor)), "adaptation": 1.0}
             if sensor.kind == "range":
                 changes[index]["scale_error"] = 0.0
-    return replace(changed(site, changes), motion=replace(site.motion, adaptation=1.0))
+    motion = site.motion if site.motion.ladder else replace(site.motion, adaptation=1.0)
+    return replace(changed(site, changes), motion=motion)
 
 
 def _with_doubts(

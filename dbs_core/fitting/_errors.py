@@ -14,9 +14,9 @@ from scipy.ndimage import median_filter
 from scipy.optimize import minimize
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.noise import BLOCKED_WIDTH, ROUGH_WIDTH, WILD_SHARE, WILD_WIDTH
 from dbs_core.fitting._residuals import deviation, families, least_noise
 from dbs_core.fitting.walks import Samples
+from dbs_core.tracking._model import BLOCKED_WIDTH, ROUGH, STATED, WILD, WILD_WIDTH
 from dbs_core.tracking.site import Sensor, Site
 
 FEWEST_READINGS = 30
@@ -156,10 +156,10 @@ class Mixture:
         """The log-density that a tracker gives each error, when it is sure of the position."""
         centre, noise, outliers, blocked, bias = self.fields(1.0).values()
         errors, wild = errors - centre, WILD_WIDTH * noise
-        density = outliers * WILD_SHARE * wild / (math.pi * (wild**2 + errors**2))
+        density = outliers * STATED.splits[WILD] * wild / (math.pi * (wild**2 + errors**2))
         for share, mean, width in (
             (1.0 - outliers - blocked, 0.0, noise),
-            (outliers * (1.0 - WILD_SHARE), 0.0, ROUGH_WIDTH * noise),
+            (outliers * (1.0 - STATED.splits[WILD]), 0.0, STATED.widths[ROUGH] * noise),
             (blocked, bias, math.hypot(noise, BLOCKED_WIDTH * bias)),
         ):
             peak = share / (math.sqrt(2.0 * math.pi) * width)

@@ -9,7 +9,7 @@ from dbs_core.fitting._errors import FEWEST_READINGS
 from dbs_core.fitting._laws import SLOPES, Laws
 from dbs_core.fitting._residuals import changed, families
 from dbs_core.fitting.walks import Samples
-from dbs_core.tracking._tables import KINDS
+from dbs_core.tracking._records import KINDS
 from dbs_core.tracking.site import Site
 
 ADAPTATION = 3.0

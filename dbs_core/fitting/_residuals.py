@@ -9,6 +9,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.fitting.walks import Samples
 from dbs_core.tracking._laws import misses
+from dbs_core.tracking._records import NONE, ROW
 from dbs_core.tracking._tables import tables
 from dbs_core.tracking.site import Point, Sensor, Site
 
@@ -19,10 +20,12 @@ _FINEST = 0.01
 
 def residuals(site: Site, samples: Samples, places: Floats) -> Floats:
     """Each value less what its sensor would read of a tag at that row of `places`."""
-    table, result = tables(site, 1.0, 0), np.empty(len(samples))
+    table, result = tables(site, 1.0), np.empty(len(samples))
+    row = np.zeros(1, ROW)[0]
     for (sensor, axis), rows in samples.channels.items():
         expected = np.empty(len(rows))
-        misses(table.sensors[sensor], table.maps, axis, 0.0, places[rows].T.copy(), expected)
+        row["sensor"], row["axis"], row["reference"] = sensor, axis, NONE
+        misses(table.sensors, table.maps, row, places[rows].T.copy(), expected)
         result[rows] = samples.value[rows] - expected
     return wrapped(site, samples, result)
 
@@ -69,8 +72,11 @@ def point(coordinates: Any) -> Point:
 
 
 def changed(site: Site, changes: Mapping[int, Mapping[str, Any]]) -> Site:
-    """The site with new values for some fields of some sensors."""
-    sensors = (replace(s, **changes[i]) if i in changes else s for i, s in enumerate(site.sensors))
+    """The site with new values for some fields of some sensors, which tracks will not learn."""
+    sensors = (
+        replace(s, stated=s.stated | set(changes[i]), **changes[i]) if i in changes else s
+        for i, s in enumerate(site.sensors)
+    )
     return replace(site, sensors=tuple(sensors))
 
 

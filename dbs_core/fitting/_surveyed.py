@@ -102,6 +102,7 @@ def _tuned(
     report: Report,
 ) -> list[Site]:
     """The sites with the motion and drifts that track the held-out walks best."""
+    motion = None if given.motion.ladder else motion  # Each track learns that for itself.
     sites = [replace(site, motion=motion or given.motion) for site in sites]
     mapped = any(sensor.signal_map is not None for sensor in sites[-1].sensors)
     search = Search(sites, validation.cost(sites), _GAIN, _MAPPED_CAUTION if mapped else _CAUTION)
@@ -190,13 +191,13 @@ def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:
 
 def _with_usual_fixes(site: Site, given: Site) -> Site:
     """Fixes that stray for minutes fit no error model well, so the given one gets a trial too."""
-    fields = ("noise", "drift", "drift_time", "outliers")
-    changes = {
-        index: {field: getattr(sensor, field) for field in fields}
-        for index, sensor in enumerate(given.sensors)
-        if sensor.kind == "position"
-    }
-    return replace(changed(site, changes), motion=replace(given.motion, adaptation=1.0))
+    sensors = (
+        replace(usual, offset=fitted.offset, latency=fitted.latency)
+        if usual.kind == "position"
+        else fitted
+        for fitted, usual in zip(site.sensors, given.sensors, strict=True)
+    )
+    return replace(site, sensors=tuple(sensors), motion=given.motion)
 
 
 def _motion(site: Site, walks: Sequence[Walk]) -> Motion | None:

@@ -105,7 +105,9 @@ def _scaled(site: Site, sensors: Sequence[int], factor: float) -> Site:
         i: {field: factor * getattr(site.sensors[i], field) for field in ("noise", "drift")}
         for i in sensors
     }
-    motion = replace(site.motion, noise=factor * site.motion.noise)
+    motion = site.motion
+    if not motion.ladder:  # A ladder finds its own level.
+        motion = replace(motion, noise=factor * motion.noise)
     return replace(changed(site, changes), motion=motion)
 
 

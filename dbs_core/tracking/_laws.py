@@ -1,74 +1,69 @@
-"""What each kind of sensor would read at many points at once."""
+"""What each kind of sensor would read, and the line that stands in for that near a Gaussian."""
 
 import math
-from typing import Any
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
-from dbs_core.tracking._tables import BEARING, RANGE, RSSI, TDOA
+from dbs_core.tracking._records import BEARING, NONE, POSITION, RANGE, RSSI, TDOA, Record, Records
+from dbs_core.tracking._tables import Tables
 
 NEAREST = 0.1
 """Metres within which received power stops rising."""
 
 _DECIBELS = 10.0 / math.log(10.0)
+_REACH = math.sqrt(3.0)  # Of a sigma point: it matches a Gaussian's fourth moment.
+_FINEST = 1e-8  # A variance below which differences would be rounding error.
+
+Vector = tuple[float, float, float]
 
 
 @kernel
-def add_distances(
-    values: Floats, scale: float, places: Floats, x: float, y: float, z: float
-) -> None:
-    """values += scale times the distance from each column of `places` to (x, y, z)."""
-    xs, ys, zs = places[0], places[1], places[2]
-    for j in range(len(values)):
-        values[j] += scale * math.sqrt((xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2)
-
-
-@kernel
-def misses(
-    sensor: Any, maps: Floats, axis: int, value: float, places: Floats, values: Floats
-) -> None:
-    """The noiseless reading less `value`, for a tag at each of the first columns of `places`."""
-    kind, x, y, z = sensor["kind"], sensor["x"], sensor["y"], sensor["z"]
-    xs, ys, zs = places[0], places[1], places[2]
-    for j in range(len(values)):
-        values[j] = sensor["offset"] - value
+def law(sensors: Records, maps: Floats, row: Record, x: float, y: float, z: float) -> float:
+    """The part of a row's value that depends on where the tag is."""
+    sensor = sensors[row["sensor"]]
+    kind, place = sensor["kind"], sensor["position"]
+    if kind == POSITION:
+        return x if row["axis"] == 0 else y if row["axis"] == 1 else z
+    dx, dy, dz = x - place[0], y - place[1], z - place[2]
+    square = dx * dx + dy * dy + dz * dz
     if kind == RANGE:
-        add_distances(values, sensor["scale"], places, x, y, z)
-    elif kind == TDOA:
-        add_distances(values, 1.0, places, x, y, z)
-        x, y, z = sensor["reference_x"], sensor["reference_y"], sensor["reference_z"]
-        add_distances(values, -1.0, places, x, y, z)
-    elif kind == RSSI:
-        for j in range(len(values)):
-            square = max((xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2, NEAREST**2)
-            loss = 0.5 * _DECIBELS * sensor["exponent"] * math.log(square)
-            values[j] += sensor["power"] - loss + _read_map(sensor, maps, xs[j], ys[j])
-    elif kind == BEARING:
-        # Wrap about the first point, so that a cloud is not torn where the reading is wild.
-        centre = wrap(values[0] + math.atan2(ys[0] - y, xs[0] - x))
-        for j in range(len(values)):
-            values[j] = centre + wrap(values[j] + math.atan2(ys[j] - y, xs[j] - x) - centre)
-    else:
-        for j in range(len(values)):
-            values[j] += places[axis, j]
+        return float(sensor["scale"] * math.sqrt(square))
+    if kind == TDOA:
+        named = row["reference"]
+        other = sensor["reference"] if named == NONE else sensors[named]["position"]
+        far = math.sqrt((x - other[0]) ** 2 + (y - other[1]) ** 2 + (z - other[2]) ** 2)
+        return math.sqrt(square) - far
+    if kind == BEARING:
+        return math.atan2(dy, dx)
+    loss = 0.5 * _DECIBELS * sensor["exponent"] * math.log(max(square, NEAREST**2))
+    return float(_read_map(sensor, maps, x, y) - loss)
 
 
 @kernel
-def wrap(angle: float) -> float:
-    """The same direction, between -pi and pi."""
-    return (angle + math.pi) % (2.0 * math.pi) - math.pi
+def baseline(sensor: Record) -> float:
+    """The part of a value that is the same everywhere."""
+    return float(sensor["offset"] + (sensor["power"] if sensor["kind"] == RSSI else 0.0))
 
 
 @kernel
-def _read_map(sensor: Any, maps: Floats, x: float, y: float) -> float:
-    across = (x - sensor["map_x"]) / sensor["map_spacing"]
-    up = (y - sensor["map_y"]) / sensor["map_spacing"]
+def gap(sensor: Record, value: float, other: float) -> float:
+    """One value less another, the short way round if they are angles."""
+    difference = value - other
+    if sensor["kind"] == BEARING and abs(difference) > math.pi:
+        return (difference + math.pi) % (2.0 * math.pi) - math.pi
+    return difference
+
+
+@kernel
+def _read_map(sensor: Record, maps: Floats, x: float, y: float) -> float:
     columns = sensor["map_columns"]
+    if min(columns, sensor["map_rows"]) < 2:
+        return 0.0
+    across = (x - sensor["map_corner"][0]) / sensor["map_spacing"]
+    up = (y - sensor["map_corner"][1]) / sensor["map_spacing"]
     if not (0.0 <= across <= columns - 1 and 0.0 <= up <= sensor["map_rows"] - 1):
         return 0.0
     column, row = min(int(across), columns - 2), min(int(up), sensor["map_rows"] - 2)
-    if min(column, row) < 0:
-        return 0.0
     at, across, up = sensor["map_start"] + row * columns + column, across - column, up - row
     lower = maps[at] + across * (maps[at + 1] - maps[at])
     upper = maps[at + columns] + across * (maps[at + columns + 1] - maps[at + columns])
@@ -76,21 +71,93 @@ def _read_map(sensor: Any, maps: Floats, x: float, y: float) -> float:
 
 
 @kernel
-def gradient(sensor: Any, axis: int, x: float, y: float, z: float) -> tuple[float, float, float]:
-    """The derivative of the reading by the tag's position, without the signal map."""
-    kind, dx, dy, dz = sensor["kind"], x - sensor["x"], y - sensor["y"], z - sensor["z"]
-    square = max(dx * dx + dy * dy + dz * dz, NEAREST**2)
-    if kind == RANGE:
-        factor = sensor["scale"] / math.sqrt(square)
-    elif kind == RSSI:
-        factor = -_DECIBELS * sensor["exponent"] / square
-    elif kind == BEARING:
-        level = max(dx * dx + dy * dy, NEAREST**2)
-        return -dy / level, dx / level, 0.0
-    elif kind == TDOA:
-        x, y, z = x - sensor["reference_x"], y - sensor["reference_y"], z - sensor["reference_z"]
-        near, far = math.sqrt(square), max(math.sqrt(x * x + y * y + z * z), NEAREST)
-        return dx / near - x / far, dy / near - y / far, dz / near - z / far
-    else:
-        return 1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)
-    return factor * dx, factor * dy, factor * dz
+def misses(sensors: Records, maps: Floats, row: Record, places: Floats, values: Floats) -> None:
+    """The noiseless reading less the row's, for a tag at each column of `places`.
+
+    Angles wrap about the first, so that a cloud is not torn where the reading is wild.
+    """
+    sensor, first = sensors[row["sensor"]], 0.0
+    for j in range(len(values)):
+        value = law(sensors, maps, row, places[0, j], places[1, j], places[2, j]) + baseline(sensor)
+        values[j] = first + gap(sensor, value - row["value"], first)
+        first = values[0]
+
+
+@kernel
+def regress(
+    sensors: Records, maps: Floats, row: Record, at: Vector, covariance: Floats, axes: int
+) -> tuple[float, Vector, float]:
+    """The law's mean, its regression on the position and the variance that this line leaves.
+
+    The position is Gaussian about `at`. Two sigma points on each axis of the covariance's
+    Cholesky factor give central differences, so no Jacobian is needed.
+    """
+    sensor, (x, y, z) = sensors[row["sensor"]], at
+    centre = law(sensors, maps, row, x, y, z)
+    if sensor["kind"] == POSITION:
+        axis = row["axis"]
+        return centre, (1.0 * (axis == 0), 1.0 * (axis == 1), 1.0 * (axis == 2)), 0.0
+    xx = math.sqrt(max(covariance[0, 0], _FINEST))
+    yx = covariance[0, 1] / xx
+    yy = math.sqrt(max(covariance[1, 1] - yx * yx, _FINEST))
+    zx = zy = rise_z = bow_z = 0.0
+    if axes == 3:
+        zx = covariance[0, 2] / xx
+        zy = (covariance[1, 2] - zx * yx) / yy
+        zz = math.sqrt(max(covariance[2, 2] - zx * zx - zy * zy, _FINEST))
+        rise_z, bow_z = _differences(sensors, maps, row, at, centre, (0.0, 0.0, zz))
+        rise_z /= zz
+    rise_y, bow_y = _differences(sensors, maps, row, at, centre, (0.0, yy, zy))
+    rise_y = (rise_y - rise_z * zy) / yy
+    rise_x, bow_x = _differences(sensors, maps, row, at, centre, (xx, yx, zx))
+    rise_x = (rise_x - rise_y * yx - rise_z * zx) / xx
+    residual = 2.0 * (bow_x * bow_x + bow_y * bow_y + bow_z * bow_z)
+    return centre + bow_x + bow_y + bow_z, (rise_x, rise_y, rise_z), residual
+
+
+@kernel
+def _differences(
+    sensors: Records, maps: Floats, row: Record, at: Vector, centre: float, along: Vector
+) -> tuple[float, float]:
+    """The linear and the quadratic coefficient of the law along a line."""
+    sensor, (x, y, z) = sensors[row["sensor"]], at
+    dx, dy, dz = _REACH * along[0], _REACH * along[1], _REACH * along[2]
+    ahead = gap(sensor, law(sensors, maps, row, x + dx, y + dy, z + dz), centre)
+    behind = gap(sensor, law(sensors, maps, row, x - dx, y - dy, z - dz), centre)
+    return (ahead - behind) / (2.0 * _REACH), (ahead + behind) / (2.0 * _REACH**2)
+
+
+@kernel
+def linearise(
+    tables: Tables, tuning: Record, row: Record, mean: Floats, covariance: Floats, slope: Floats
+) -> tuple[float, float]:
+    """The row's expected value less its own, as intercept + slope . state near a Gaussian.
+
+    Gives the intercept and the variance of what the line leaves. Only the position's part of
+    `covariance` is read.
+    """
+    site, sensor, delay = tables.site[0], tables.sensors[row["sensor"]], row["delay"]
+    axes = site["dimensions"]
+    x, y = mean[0] + delay * mean[axes], mean[1] + delay * mean[axes + 1]
+    z = mean[2] + delay * mean[5] if axes == 3 else site["height"]
+    level, rises, residual = regress(tables.sensors, tables.maps, row, (x, y, z), covariance, axes)
+    for c in range(len(slope)):
+        slope[c] = 0.0
+    stretch = 1.0
+    intercept = gap(sensor, level + baseline(sensor), row["value"])
+    if sensor["kind"] == RANGE:
+        stretch += tuning["scale"]
+        intercept += tuning["offset"] + tuning["scale"] * level
+    if sensor["scale_slot"] != NONE:
+        slope[2 * axes + sensor["scale_slot"]] = level
+        stretch += mean[2 * axes + sensor["scale_slot"]]
+    if sensor["offset_slot"] != NONE:
+        slope[2 * axes + sensor["offset_slot"]] = 1.0
+    if row["slot"] != NONE:
+        slope[2 * axes + row["slot"]] = row["load"]
+    if row["reference_slot"] != NONE:
+        slope[2 * axes + row["reference_slot"]] -= 1.0
+    for a in range(axes):
+        slope[a], slope[axes + a] = stretch * rises[a], stretch * rises[a] * delay
+        intercept -= slope[a] * (x, y, z)[a]
+    return intercept, residual

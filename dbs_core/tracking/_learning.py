@@ -1,73 +1,121 @@
-"""What a track learns as it goes: how noisy its sensors are, and how sharply it moves."""
+"""What a track learns: the most probable tuning, given the evidence of its backward passes."""
 
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.modes import DROPPED
-from dbs_core._extrinsic.workspace import Work
+from dbs_core._gaussian import condition
 from dbs_core._jit import kernel
-from dbs_core.tracking import _notes as note
+from dbs_core._linalg import copy
+from dbs_core._views import view
+from dbs_core.tracking import _model as model
+from dbs_core.tracking._parity import offset_and_scale
+from dbs_core.tracking._records import EVIDENCE, KIND_COUNT, POSITION, RANGE, Record, belief_in
+from dbs_core.tracking._rows import drift_variance
 from dbs_core.tracking._tables import Tables
 
-_OUTLIER = 12.0  # A normalised innovation squared.
-_NOISE_RATE = 0.02
-_AGILITY_RATE = 0.15
-_STRONGEST = 10.0  # The most that one step's corrections count for.
+_BIASES = (*map(float, model.LEARNT.biases), 0.0)
 
 
 @kernel
-def bound_gain(gain: float, adaptation: float) -> float:
-    """Limit the log of a variance's factor. It falls only half as far, as errors are correlated."""
-    return min(max(gain, -math.log(adaptation)), 2.0 * math.log(adaptation))
+def learn(tables: Tables, evidences: Floats, packed: Floats, cross: Floats) -> float:
+    """Give a belief the tuning that the evidence suggests. With none, that is the prior's.
 
-
-@kernel
-def learn_noise(work: Work, tables: Tables, notes: Floats) -> None:
-    """Move each kind's noise up the likelihood of the innovations, faster on a young track."""
-    rate = max(_NOISE_RATE, 1.0 / (10.0 + notes[note.STEPS]))
-    for i in range(work.control[0]["rows"]):
-        sensor, score = tables.sensors[tables.heard[i]["sensor"]], 0.0
-        if sensor["adaptation"] == 1.0:
-            continue
-        at = note.GAINS + sensor["kind"]
-        troubled = notes[note.ALARM] > 0.0 or notes[at] < 0.0
-        for p in range(work.control[0]["pieces"]):
-            if work.pieces[p]["mode"] != DROPPED:
-                weight, line = work.pieces[p]["weight"], work.lines[p, i]
-                score += weight * _noise_score(line["surprise"], line["noise_share"], troubled)
-        notes[at] = bound_gain(notes[at] + rate * score, sensor["adaptation"])
-
-
-@kernel
-def _noise_score(surprise: float, noise_share: float, troubled: bool) -> float:
-    """The slope of the log-likelihood in the log of the noise, made robust.
-
-    Outliers raise the noise beyond the stated one only while there are enough to raise the alarm,
-    so one bad sensor does not blunt the rest. They count even where the noise is a small share of
-    the innovation.
+    Gives about how far the tuning has moved, as the log of a factor on a variance.
     """
-    if surprise < _OUTLIER:
-        return noise_share * (surprise - 1.0)
-    return 3.0 * math.sqrt(noise_share) if troubled else 0.0
+    belief, evidence = belief_in(packed), evidences.view(EVIDENCE)[0]
+    tuning, moved = belief.tuning[0], 0.0
+    for kind in range(KIND_COUNT):
+        noise, drift = tuning["noise"][kind], tuning["drift"][kind]
+        _learn_kind(tables.kinds[kind], kind, evidence, tuning)
+        moved = max(moved, abs(math.log(tuning["noise"][kind] / noise)))
+        moved = max(moved, 0.25 * abs(math.log(tuning["drift"][kind] / drift)))
+    for band in range(model.BANDS):
+        tuning["excess"][band] = _factor(evidence["excess"][band], model.FACTOR_DEVIATION)
+    offset, scale = offset_and_scale(tables, evidence)
+    shift = abs(offset - tuning["offset"]) + abs(scale - tuning["scale"]) * tables.site[0]["extent"]
+    tuning["offset"], tuning["scale"] = offset, scale
+    habits = tuning["habits"][: len(tables.regimes)]
+    for r in range(len(habits)):
+        habits[r] = tables.regimes[r]["share"]
+    _shares(evidence["regimes"][: len(habits)], model.HABIT_STRENGTH, model.HABIT_FLOOR, habits)
+    _exchange_priors(tables, packed, cross)
+    return max(moved, shift / (tables.kinds[RANGE]["noise"] * math.sqrt(tuning["noise"][RANGE])))
 
 
 @kernel
-def learn_motion(work: Work, tables: Tables, notes: Floats) -> None:
-    """Raise the motion's noise if the velocity's corrections keep one sign, and lower it if not.
+def _learn_kind(usual: Record, kind: int, evidence: Record, tuning: Record) -> None:
+    noise = _factor(evidence["noise"][kind], model.NOISE_DEVIATION)
+    drift, pace, lasting = 1.0, 1.0, 0.0
+    if kind == POSITION:  # A lone source's drift shows only in how fast it changes.
+        pace = min(_factor(evidence["pace"][kind], model.NOISE_DEVIATION), 1.0)
+    else:
+        products, freedom = evidence["lasting"][kind]
+        lasting = max(products, 0.0) / max(freedom, 0.1 * evidence["white"][kind, 1], 1e-100)
+        noise = max(noise, usual["lasting_noise"] * lasting)
+        # Drifts earn their place if they can be most of what lasts. Else they take up real moves.
+        earned = min((usual["drift"] / usual["noise"]) ** 2 / (lasting + 1e-100), 1.0) ** 2
+        drift = min(_factor(evidence["drift"][kind], model.FACTOR_DEVIATION), 1.0) * earned
+    tuning["noise"][kind], tuning["drift"][kind] = noise, max(drift, 1e-6)
+    tuning["pace"][kind], tuning["lasting"][kind] = pace, lasting
+    stuck, chances = evidence["stuck"][kind]
+    tuning["stickiness"][kind] = min((stuck + 5.0) / (chances + 10.0), usual["most_stickiness"])
+    shares = tuning["shares"][kind]
+    for c in range(model.CLASSES):
+        shares[c] = usual["shares"][c]
+    _shares(evidence["classes"][kind], model.SHARE_STRENGTH, model.SHARE_FLOOR, shares)
+    outliers = blocked = 0.0
+    for c in range(1, model.CLASSES):
+        blocked += shares[c] * (_BIASES[c] != 0.0)
+        outliers += shares[c] * (_BIASES[c] == 0.0)
+    for c in range(1, model.CLASSES):
+        excess = blocked / model.MOST_BLOCKED if _BIASES[c] else outliers / model.MOST_OUTLIERS
+        shares[c] /= max(excess, 1.0)
 
-    They are uncorrelated when it is right. Correlated errors look the same, so the evidence counts
-    for less while the sensors seem better than they should be.
-    """
-    site, best = tables.site[0], work.control[0]["best"]
-    prior, posterior, score = work.priors[best], work.posteriors[best], 0.0
-    for a in range(site["dimensions"]):
-        v = site["dimensions"] + a
-        correction = min(max((posterior[-1, v] - prior[-1, v]) / math.sqrt(prior[v, v]), -2.0), 2.0)
-        score += correction * notes[note.TRENDS + a]
-        notes[note.TRENDS + a] *= min(posterior[v, v] / prior[v, v], 1.0)
-        notes[note.TRENDS + a] += correction
-    if score > 0.0:
-        kind = tables.sensors[tables.heard[0]["sensor"]]["kind"]
-        score = min(score, _STRONGEST) * math.exp(min(notes[note.GAINS + kind], 0.0))
-    gain = notes[note.AGILITY] + _AGILITY_RATE * score
-    notes[note.AGILITY] = min(max(gain, 0.0), 2.0 * math.log(site["adaptation"]))
+
+@kernel
+def _shares(counts: Floats, strength: float, floor: float, shares: Floats) -> None:
+    """Turn the mean of a Dirichlet prior into its posterior's, but keep `floor` of it."""
+    total = 0.0
+    for count in counts:
+        total += count
+    kept = max(strength / (strength + total), floor)
+    for i in range(len(counts)):
+        shares[i] = kept * shares[i] + (1.0 - kept) * counts[i] / max(total, 1e-300)
+
+
+@kernel
+def _factor(sums: Floats, deviation: float) -> float:
+    """The most probable factor on a variance, with a log-normal prior, by Newton's method."""
+    squares, freedom, prior = max(sums[0], 0.0), max(sums[1], 0.0), 2.0 / deviation**2
+    if freedom == 0.0:
+        return 1.0
+    log = math.log((squares + prior) / (freedom + prior))
+    for _ in range(8):
+        seen = squares * math.exp(-log)
+        log += min(max((seen - freedom - prior * log) / (seen + prior), -1.5), 1.5)
+    return math.exp(min(max(log, -12.0), 20.0))
+
+
+@kernel
+def _exchange_priors(tables: Tables, packed: Floats, cross: Floats) -> None:
+    """Make each Gaussian what it would be had each drift's prior variance been the tuning's."""
+    belief, first = belief_in(packed), 2 * tables.site[0]["dimensions"]
+    size = first + len(belief.slots)
+    for at in range(len(tables.shared), len(belief.slots)):
+        slot, i = belief.slots[at], first + at
+        old, new = (
+            slot["variance"],
+            drift_variance(tables.sensors[slot["sensor"]], belief.tuning[0]),
+        )
+        slot["variance"] = new
+        for m in range(len(belief.modes) if new != old else 0):
+            gaussian = view(belief.gaussians, m * (size + 1) * size, (size + 1, size))
+            own = gaussian[i, i]
+            if own <= 0.0:
+                gaussian[i, i] = new
+                continue
+            # The precision 1 / new - 1 / old, scaled down where mixing has left more than `old`.
+            gain = (old - new) * min(own / old, 1.0) if old > 0.0 else 0.0
+            firmness = gain / (own * (new + gain)) if gain != 0.0 else 0.0
+            copy(gaussian[i], cross[:size])
+            condition(gaussian, cross[:size], -max(firmness, 0.0) * gaussian[-1, i], firmness)

@@ -1,19 +1,18 @@
-"""How the state moves between steps, and the walls that it stays within."""
+"""How the state moves between steps."""
 
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.workspace import Work
-from dbs_core._gaussian import condition
 from dbs_core._jit import kernel
-from dbs_core._linalg import fill
+from dbs_core.tracking._model import BRAKING, CRUISING_SPEED, REST
+from dbs_core.tracking._records import NONE, Record, Records
 from dbs_core.tracking._tables import Tables
+
+Terms = tuple[float, float, float, float, float]
 
 
 @kernel
-def motion_terms(
-    seconds: float, noise: float, damping_time: float
-) -> tuple[float, float, float, float, float]:
+def motion_terms(seconds: float, noise: float, damping_time: float) -> Terms:
     """One axis of dv = -v dt / damping_time + noise dW, integrated exactly.
 
     Gives what velocity adds to position and to itself, then the noise's pp, pv and vv terms.
@@ -24,55 +23,117 @@ def motion_terms(
         once, twice = 1.0 - rate / 2 + rate**2 / 6, 1.0 - rate + 2 * rate**2 / 3
         cubic = 1 / 3 - rate / 4 + 7 * rate**2 / 60
     else:
-        once, twice = -math.expm1(-rate) / rate, -math.expm1(-2 * rate) / (2 * rate)
+        once = -math.expm1(-rate) / rate
+        twice = once * (1.0 + decay) / 2
         cubic = (1.0 - 2.0 * once + twice) / rate**2
     carry = seconds * once
     return carry, decay, power * seconds**3 * cubic, power * carry**2 / 2, power * seconds * twice
 
 
 @kernel
-def fill_transition(
-    tables: Tables, seconds: float, motion_noise: float, matrix: Floats, noise: Floats
-) -> None:
-    """x' = matrix x + noise over `seconds`. A slot that has a new owner starts afresh."""
-    site = tables.site[0]
-    axes = site["dimensions"]
-    carry, decay, pp, pv, vv = motion_terms(seconds, motion_noise, site["damping_time"])
-    fill(matrix, 0.0)
-    fill(noise, 0.0)
-    for p in range(axes):
-        v = axes + p
-        matrix[p, p], matrix[p, v], matrix[v, v] = 1.0, carry, decay
-        noise[p, p], noise[p, v], noise[v, p], noise[v, v] = pp, pv, pv, vv
-    for i in range(2 * axes, matrix.shape[1]):
-        slot = tables.slots[i - 2 * axes]
-        kept = 0.0 if slot["fresh"] else math.exp(-seconds / tables.drifts[slot["key"], 1])
-        matrix[i, i], noise[i, i] = kept, tables.drifts[slot["key"], 0] * (1.0 - kept * kept)
+def switch_probability(site: Record, seconds: float) -> float:
+    """The chance that a tag draws its regime anew. Its tail is heavy: some spells last hours."""
+    return float(seconds / (seconds + site["switch_time"]))
 
 
 @kernel
-def confine(work: Work, bounds: Floats, escape: float) -> None:
-    """Truncate each piece at the bounds, an axis at a time, and weigh it by what is left.
+def entry_odds(regime: Record, gaussian: Floats, axes: int, seconds: float) -> float:
+    """How well a tag's speed suits a regime: rest needs little of it, and a steady course some."""
+    rests, cruises = regime["damping_time"] <= REST, math.isinf(regime["damping_time"])
+    square = 0.0
+    for v in range(axes, 2 * axes):
+        if rests:
+            square += gaussian[-1, v] ** 2 / (gaussian[v, v] + (BRAKING * (seconds + REST)) ** 2)
+        else:
+            square += (gaussian[-1, v] ** 2 + gaussian[v, v]) / CRUISING_SPEED**2
+    if rests:
+        return math.exp(-0.5 * square)
+    return min(square, 1.0) ** 2 if cruises and regime["noise"] < 0.1 * CRUISING_SPEED else 1.0
 
-    A place outside them counts `escape`, and one inside 1 + `escape`.
-    """
-    cross = work.scratch[0, 0]
-    for axis in range(work.roots.shape[1]):
-        if math.isinf(bounds[0, axis]) and math.isinf(bounds[1, axis]):
-            continue
-        for p in range(work.control[0]["pieces"]):
-            gaussian = work.posteriors[p]
-            deviation = math.sqrt(gaussian[axis, axis])
-            low = max((bounds[0, axis] - gaussian[-1, axis]) / deviation, -40.0)
-            high = min((bounds[1, axis] - gaussian[-1, axis]) / deviation, 40.0)
-            if low < -6.0 and high > 6.0:
-                continue
-            inside = 0.5 * (math.erf(high / math.sqrt(2)) - math.erf(low / math.sqrt(2))) + escape
-            scale = math.sqrt(2 * math.pi) * inside
-            at_low, at_high = math.exp(-low * low / 2) / scale, math.exp(-high * high / 2) / scale
-            pull = at_low - at_high
-            firmness = pull * pull + high * at_high - low * at_low
-            for c in range(len(cross)):
-                cross[c] = gaussian[axis, c] / deviation
-            condition(gaussian, cross, pull, firmness)
-            work.pieces[p]["evidence"] += math.log(inside / (1.0 + escape))
+
+@kernel
+def drift_terms(
+    tables: Tables,
+    tuning: Record,
+    slots: Records,
+    rows: Records,
+    seconds: float,
+    decays: Floats,
+    added: Floats,
+) -> None:
+    """Each slot's x' = decay x + N(0, added), by its state. One with a new owner starts afresh."""
+    first = 2 * tables.site[0]["dimensions"]
+    for at in range(len(slots)):
+        slot = slots[at]
+        if at < len(tables.shared):
+            rate = 1.0 / tables.shared[at]["time"]
+        elif slot["sensor"] == NONE:
+            rate = 0.0
+        else:
+            sensor = tables.sensors[slot["sensor"]]
+            rate = 1.0 / sensor["drift_time"]
+            if sensor["learns_drift_time"]:
+                rate *= tuning["pace"][sensor["kind"]]
+        decays[first + at] = math.exp(-seconds * rate)
+    for row in rows:
+        if row["fresh"]:
+            decays[first + row["slot"]] = 0.0
+        if row["fresh_reference"]:
+            decays[first + row["reference_slot"]] = 0.0
+    for at in range(len(slots)):
+        added[first + at] = slots[at]["variance"] * (1.0 - decays[first + at] ** 2)
+
+
+@kernel
+def predict(gaussian: Floats, axes: int, terms: Terms, decays: Floats, added: Floats) -> None:
+    """Move a Gaussian on. `decays` and `added` describe the slots, and have room for the rest."""
+    carry, decay, pp, pv, vv = terms
+    size = gaussian.shape[1]
+    for p in range(axes):
+        for c in range(size):
+            gaussian[p, c] += carry * gaussian[axes + p, c]
+    for i in range(size + 1):
+        for p in range(axes):
+            gaussian[i, p] += carry * gaussian[i, axes + p]
+    _decay(gaussian, axes, decay, decays)
+    for p in range(axes):
+        v = axes + p
+        gaussian[p, p] += pp
+        gaussian[p, v] += pv
+        gaussian[v, p] += pv
+        gaussian[v, v] += vv
+    for i in range(2 * axes, size):
+        gaussian[i, i] += added[i]
+
+
+@kernel
+def pull_back(adjoint: Floats, axes: int, terms: Terms, decays: Floats) -> None:
+    """Take an adjoint (N, r) through the motion F the other way: F' N F and F' r."""
+    size = adjoint.shape[1]
+    _decay(adjoint, axes, terms[1], decays)
+    for p in range(axes):
+        for c in range(size):
+            adjoint[axes + p, c] += terms[0] * adjoint[p, c]
+    for i in range(size + 1):
+        for p in range(axes):
+            adjoint[i, axes + p] += terms[0] * adjoint[i, p]
+
+
+@kernel
+def _decay(gaussian: Floats, axes: int, decay: float, decays: Floats) -> None:
+    size = gaussian.shape[1]
+    for p in range(axes):
+        decays[p], decays[axes + p] = 1.0, decay
+    for i in range(size + 1):
+        factor = decays[i] if i < size else 1.0
+        for c in range(size):
+            gaussian[i, c] *= factor * decays[c]
+
+
+@kernel
+def delay_variance(noise: float, delay: float, slope: Floats, axes: int) -> float:
+    """The variance of a value due to the acceleration between the reading and its step."""
+    square = 0.0
+    for a in range(axes):
+        square += slope[a] * slope[a]
+    return square * noise * noise * abs(delay) ** 3 / 3

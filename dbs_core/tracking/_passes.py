@@ -1,194 +1,210 @@
-"""A track's forward step and backward pass, each one compiled call."""
+"""The forward step and the backward pass of one site, as Python calls them."""
 
-import math
+import hashlib
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
 
-from dbs_core._arrays import Floats, Ints
-from dbs_core._extrinsic import record as records
-from dbs_core._extrinsic.backward import Hindsight, begin_backward, smoothed_modes, step_back
-from dbs_core._extrinsic.modes import condense, health
-from dbs_core._extrinsic.particles import draw
-from dbs_core._extrinsic.update import absorb, begin_update
-from dbs_core._extrinsic.workspace import Work
-from dbs_core._gaussian import predict
-from dbs_core._jit import kernel, viewing_kernel
-from dbs_core._linalg import fill
-from dbs_core._views import view
-from dbs_core.tracking import _monitor as monitor
-from dbs_core.tracking import _notes as note
-from dbs_core.tracking._hidden import hidden_covariance
-from dbs_core.tracking._learning import learn_motion, learn_noise
-from dbs_core.tracking._motion import confine, fill_transition, motion_terms
-from dbs_core.tracking._sensing import assign_slots, describe_errors, evaluate, hear
-from dbs_core.tracking._start import cold_prior, reach
-from dbs_core.tracking._tables import Tables
-from dbs_core.tracking.interface import DISAGREEMENT, EFFECTIVE_SHARE, ESTIMATE, INNOVATION, STATUS
+import numpy as np
 
-FAILED = 0
+from dbs_core._arrays import Floats
+from dbs_core._jit import entry_point
+from dbs_core.errors import NumericalError
+from dbs_core.settings import Settings
+from dbs_core.tracking import _records as records
+from dbs_core.tracking._backward import conclude, play_round
+from dbs_core.tracking._chain import Chain, blank_chain
+from dbs_core.tracking._forward import advance
+from dbs_core.tracking._learning import learn
+from dbs_core.tracking._model import MOST_MODES, MOST_ROUNDS
+from dbs_core.tracking._records import TRELLIS_TYPES, Belief, Trellis
+from dbs_core.tracking._tables import tables
+from dbs_core.tracking._workspace import workspace
+from dbs_core.tracking.interface import ESTIMATE, READING_WIDTH
+from dbs_core.tracking.site import Site
 
-_SEARCH_WEIGHT = 0.1  # The prior belief that a track which raised the alarm is elsewhere.
-_SEARCH_SHARE = 0.75  # Of the particles.
-_LONE_SHARE = 0.25  # Of the particles, for a first step of one value: many ids never send another.
-_FORGOTTEN = 3.0  # A gap that spreads a track this many times wider than a search starts it anew.
+Trace = tuple[bytes, bytes, bytes, bytes]
+"""One step's part of each array of a `Trellis`."""
 
-
-@viewing_kernel
-def notes_of(record: Floats) -> Floats:
-    """A view of a record's notes, empty if the record is."""
-    count = int(record[records.NOTES]) if len(record) else 0
-    return record[records.HEADER : records.HEADER + count]
+NO_EVIDENCE = np.zeros(records.EVIDENCE.itemsize // 8)
+_NO_HEALTH = np.zeros((0, 3))
+_NO_READINGS = np.frombuffer(b"")
+_USUAL_READINGS = 64
+_LEARNT = 0.05  # A round that moves the tuning less than this has nothing more to learn.
+_MOST_LEARNING_ROUNDS = 12
+_MIXER = 0x9E3779B97F4A7C15
 
 
-@kernel
-def forward(
-    work: Work,
-    tables: Tables,
-    places: Floats,
-    record: Floats,
-    last: Floats,
-    readings: Floats,
-    seed: int,
-    index: int,
-) -> int:
-    """Filter step `index` after the record `last`, into `record` and `tables.result`.
+class Window(NamedTuple):
+    """A smoothed stretch of steps, and the belief that it started from."""
 
-    Returns the record's length; or FAILED; or, if `work` is of another size, minus the size needed.
-    """
-    axes, before = tables.site[0]["dimensions"], notes_of(last)
-    rows = hear(tables, readings)
-    slots = assign_slots(tables, rows, before, index)
-    if 2 * axes + slots != work.priors.shape[2]:
-        return -int(2 * axes + slots)
-    notes = record[records.HEADER : records.HEADER + note.SLOTS + 2 * slots]
-    for i in range(note.SLOTS):
-        notes[i] = before[i] if len(before) else 0.0
-    for s in range(slots):
-        notes[note.SLOTS + 2 * s] = tables.slots[s]["key"]
-        notes[note.SLOTS + 2 * s + 1] = tables.slots[s]["heard"]
-    records.begin_step(work, seed, index)
-    _predict(work, tables, last, notes, rows, index)
-    notes[note.INDEX], notes[note.STEPS] = index, notes[note.STEPS] + 1
-    describe_errors(work, tables, rows, notes)
-    begin_update(work, rows)
-    while draw(work) > 0:
-        evaluate(work, tables, places)
-        absorb(work)
-    confine(work, tables.bounds, tables.site[0]["escape"])
-    if not condense(work):
-        return FAILED
-    notes[note.INNOVATION], notes[note.EFFECTIVE_SHARE], notes[note.DISAGREEMENT] = health(work)
-    notes[note.EVIDENCE] = work.control[0]["evidence"]
-    learn_noise(work, tables, notes)
-    monitor.listen(work, tables, notes)
-    if tables.site[0]["adaptation"] > 1.0 and rows > 0:
-        learn_motion(work, tables, notes)
-    if notes[note.STATUS] == monitor.TRACKING:
-        monitor.record_health(work, tables)
-    length = records.write(work, record, len(notes))
-    weights, _, gaussians, _ = records.unpack(record)
-    monitor.judge(notes, monitor.is_ambiguous(weights, gaussians, axes, work.scratch))
-    records.collapse(weights, gaussians, tables.moments)
-    hidden_covariance(tables, rows, slots, index, notes[note.HIDDEN :])
-    _report(tables, notes, tables.result)
-    return length
+    start: Floats
+    trellis: Trellis
+    chain: Chain
+
+    @property
+    def evidence(self) -> Floats:
+        """What it shows of the tuning, if its pass was asked to learn."""
+        return self.chain.evidence.view(np.float64)
 
 
-@kernel
-def _predict(
-    work: Work, tables: Tables, last: Floats, notes: Floats, rows: int, index: int
-) -> None:
-    """Carry the last step's modes on. A track that is new, lost or long silent gets a search."""
-    site, matrix, noise = tables.site[0], work.scratch[6], work.scratch[7]
-    if len(last) == 0:
-        cold_prior(tables, rows, reach(tables, rows, work.values[-1]), 0.0, noise)
-        records.add_piece(work, noise, 1.0, _LONE_SHARE if rows == 1 else 1.0, 0)
-        return
-    weights, _, gaussians, _ = records.unpack(last)
-    best = 0
-    for m in range(len(weights)):
-        if weights[m] > weights[best]:
-            best = m
-    seconds, axes = (index - notes[note.INDEX]) * site["step"], site["dimensions"]
-    swerve = site["motion_noise"] * math.exp(notes[note.AGILITY] / 2)
-    carry, _, spread, _, _ = motion_terms(seconds, swerve, site["damping_time"])
-    spread += carry**2 * gaussians[best, axes, axes]
-    radius = reach(tables, rows, work.values[-1])
-    forgotten = spread > (_FORGOTTEN * radius) ** 2
-    lost = rows > 0 and not forgotten and monitor.is_lost(notes, index, site["step"])
-    if not forgotten:
-        _carry_on(work, tables, last, seconds, swerve, 1.0 - _SEARCH_SHARE if lost else 1.0)
-    if forgotten or lost:
-        p = records.add_piece(
-            work, gaussians[best], _SEARCH_WEIGHT, _SEARCH_SHARE if lost else 1.0, best
+class Passes:
+    """The compiled passes with their scratch memory, so use them from one thread."""
+
+    def __init__(self, site: Site, settings: Settings, step: float) -> None:
+        self.tables = tables(site, step)
+        self.health: Floats = np.zeros((len(site.sensors), 3))
+        self.result = np.zeros(ESTIMATE + (7 if site.dimensions == 2 else 12))
+        self._least_rounds = settings.iterations
+        self._work = workspace(self.tables, settings)
+        self._make_room(_USUAL_READINGS)
+
+    def _make_room(self, readings: int) -> None:
+        counts = (1, 3 * readings, MOST_MODES, MOST_MODES**2)
+        self._room = readings * READING_WIDTH
+        self._trace = Trellis(*map(np.zeros, counts, TRELLIS_TYPES))
+        self._counts = self._trace.steps.view(np.int32)[:3]
+        self._bytes = [part.view(np.uint8).data for part in self._trace]
+        self.__dict__.pop("_advance", None)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Tells whether a dump was made under this very model."""
+        return hashlib.sha256(b"".join(table.tobytes() for table in self.tables)).digest()[:8]
+
+    @cached_property
+    def blank(self) -> Floats:
+        """The belief before a track's first step."""
+        return self.learn(self._unlearnt(), NO_EVIDENCE)[0]
+
+    def _unlearnt(self) -> Floats:
+        summary, tuning = np.zeros(1, records.SUMMARY), np.ones(records.TUNING.itemsize // 8)
+        summary["lone_sensor"], shared = records.UNHEARD, self.tables.shared
+        slots = np.zeros(len(shared), records.SLOT)
+        slots["sensor"], slots["axis"] = records.NONE, shared["code"]
+        slots["variance"] = shared["variance"]
+        return records.pack(Belief(summary, tuning, slots, np.zeros(0, records.MODE), np.zeros(0)))
+
+    @cached_property
+    def _advance(self) -> Callable[[Floats, Floats, Floats, int, int], int]:
+        scratch = self._work, self.tables, self._trace, self.result
+        return partial(
+            entry_point(advance, *scratch, self.health, self.result, _NO_READINGS, 0, 0), *scratch
         )
-        fill(matrix, 0.0)
-        cold_prior(tables, rows, radius, notes[note.SEARCHES], noise)
-        predict(work.priors[p], matrix, noise, work.links[p], work.scratch)
-        notes[note.ALARM] = notes[note.TROUBLE] = 0.0
-    if lost:
-        monitor.begin_search(notes)
+
+    @cached_property
+    def _learn(self) -> Callable[..., float]:
+        return entry_point(learn, self.tables, *[self.result] * 3)
+
+    @cached_property
+    def _examples(self) -> tuple[object, ...]:
+        return self.tables, self.result, self._trace, blank_chain(self.tables, 1, 1, 1)
+
+    @cached_property
+    def _play_round(self) -> Callable[..., bool]:
+        return entry_point(play_round, *self._examples, True, True)
+
+    @cached_property
+    def _conclude(self) -> Callable[..., bool]:
+        return entry_point(conclude, *self._examples, 0, self.health)
+
+    def advance(
+        self, belief: Floats, index: int, readings: Floats, seed: int, *, counted: bool = False
+    ) -> tuple[Floats, Trace]:
+        """Filter a step, and leave its estimate in `result`. If `counted`, `health` gets it."""
+        if len(readings) > self._room:
+            self._make_room(len(readings) // READING_WIDTH + 1)
+        key = ((seed + index) * _MIXER >> 40) & 0xFFFFFF
+        length = self._advance(self.health if counted else _NO_HEALTH, belief, readings, index, key)
+        if not length:
+            raise NumericalError("the readings of a step gave no finite estimate")
+        (rows, modes, edges), (step, row, mode, edge) = self._counts.tolist(), self._bytes
+        trace = (
+            step.tobytes(),
+            row[: rows * records.ROW.itemsize].tobytes(),
+            mode[: modes * records.MODE.itemsize].tobytes(),
+            edge[: edges * records.EDGE.itemsize].tobytes(),
+        )
+        return self._work.belief[:length].copy(), trace
+
+    def learn(self, belief: Floats, evidence: Floats) -> tuple[Floats, float]:
+        """The belief with the tuning that the evidence suggests, and how far that has moved."""
+        belief = belief.copy()
+        return belief, self._learn(self.tables, evidence, belief, self._work.cross)
+
+    def smooth(self, start: Floats, traces: Sequence[Trace], *, learns: bool = False) -> Window:
+        """Play rounds over the steps until they settle. If it `learns`, it gathers evidence."""
+        window = self._lay_out(start, traces)
+        for played in range(1, max(MOST_ROUNDS, self._least_rounds) + 1):
+            settled = self._play_round(self.tables, *window, played == 1, learns)
+            if settled and played >= self._least_rounds:
+                break
+        return window
+
+    def smooth_and_learn(self, start: Floats, traces: Sequence[Trace]) -> Window:
+        """As `smooth`, with the tuning learnt from these steps alone between the rounds."""
+        window = self._lay_out(start, traces)
+        for played in range(1, max(_MOST_LEARNING_ROUNDS, self._least_rounds) + 1):
+            settled = self._play_round(self.tables, *window, played == 1, True)
+            start, moved = self.learn(window.start, window.evidence)
+            window = window._replace(start=start)
+            if settled and moved < _LEARNT and played >= self._least_rounds:
+                break
+        return window
+
+    def _lay_out(self, start: Floats, traces: Sequence[Trace]) -> Window:
+        joined = map(bytearray().join, zip(*traces, strict=True))
+        trellis = Trellis(*map(np.frombuffer, joined, TRELLIS_TYPES))
+        used = (trellis.rows[name].max(initial=-1) + 1 for name in ("slot", "reference_slot"))
+        slots = int(max(*used, records.slot_count(start)))
+        chain = blank_chain(self.tables, len(trellis.steps), len(trellis.rows), slots)
+        return Window(start, trellis, chain)
+
+    def results(self, window: Window, first: int, count: int) -> Floats:
+        """The estimates of some of a window's steps."""
+        results = np.empty((count, len(self.result)))
+        if not self._conclude(self.tables, *window, first, results):
+            raise NumericalError("the readings of a window gave no finite estimate")
+        return results
+
+    def results_at(self, window: Window, moments: Floats) -> Floats:
+        """The estimates at moments between a window's steps, counted in steps and rising.
+
+        Each becomes a step with no readings, so the smoothed steps stay as they are.
+        """
+        steps, chain, step = window.trellis.steps, window.chain, self.tables.site[0]["step"]
+        origin = steps["index"][0]
+        known, wanted = (steps["index"] - origin).astype(np.float64), moments - origin
+        within = np.clip(wanted, 0.0, known[-1])
+        places = np.maximum(np.searchsorted(known, within), 1)
+        sources = np.insert(np.arange(len(known)), places, np.minimum(places, len(known) - 1))
+        added = np.insert(np.zeros(len(known), np.bool_), places, True)
+        steps, links = steps[sources], chain.links[sources]
+        steps["seconds"][1:] = np.diff(np.insert(known, places, within)) * step
+        steps["index"][added] = steps["index"][np.flatnonzero(~added)[places - 1]]
+        steps["rows"][added] = links["restarts"][added] = links["roughness"][added] = 0
+        # A rival is known only at the steps, so it follows the main answer between them.
+        rivals = chain.rivals[sources]
+        finer = blank_chain(self.tables, len(steps), 0, len(chain.slots))._replace(
+            links=links,
+            lines=chain.lines.copy(),
+            slopes=chain.slopes.copy(),
+            crosses=chain.crosses,
+            guides=chain.guides[sources],
+            rivals=rivals,
+            prior=chain.prior,
+        )
+        window = Window(window.start, window.trellis._replace(steps=steps), finer)
+        self._play_round(self.tables, *window, False, False)
+        size = rivals.shape[2]
+        rivals[:, -1] += (finer.marginals - chain.marginals[sources])[:, -1, :size]
+        results = self.results(window, 0, len(steps))[added]
+        return shifted(results, (wanted - within) * step)
 
 
-@kernel
-def _carry_on(
-    work: Work, tables: Tables, last: Floats, seconds: float, swerve: float, share: float
-) -> None:
-    """Predict each mode under each regime of motion: manoeuvring, and steady if there is one."""
-    site, matrix, noise = tables.site[0], work.scratch[6], work.scratch[7]
-    regimes = 2 if site["calm"] < 1.0 else 1
-    switch = -0.5 * math.expm1(-2.0 * seconds / site["switch_time"]) * (regimes - 1)
-    for regime in range(regimes):
-        first = work.control[0]["pieces"]
-        records.resume(work, last, share / regimes)
-        fill_transition(tables, seconds, swerve * site["calm"] ** regime, matrix, noise)
-        for p in range(first, work.control[0]["pieces"]):
-            piece = work.pieces[p]
-            piece["log_weight"] += math.log(1.0 - switch if piece["regime"] == regime else switch)
-            piece["regime"] = regime
-            predict(work.priors[p], matrix, noise, work.links[p], work.scratch)
-
-
-@kernel
-def backward(seen: Hindsight, tables: Tables, pool: Floats, starts: Ints, results: Floats) -> None:
-    """Smooth the steps that begin at `starts`, and fill in the results of the oldest."""
-    last, axes = len(starts) - 1, tables.site[0]["dimensions"]
-    scratch = view(seen.scratch, 0, (2, axes + 1, axes))
-    begin_backward(seen, pool[starts[last] :], last)
-    found = astray = False
-    for step in range(last, -1, -1):
-        record = pool[starts[step] :]
-        notes = notes_of(record)
-        status = notes[note.STATUS]
-        # Hindsight settles the first steps of a track, and spoils those that led to a search.
-        found = found or status == monitor.TRACKING
-        astray = status == monitor.DIVERGED or (astray and notes[note.ALARM] > 0.0)
-        if step < len(results):
-            weights, gaussians = smoothed_modes(seen, record, step)
-            records.collapse(weights, gaussians, tables.moments)
-            _report(tables, notes, results[step])
-            ambiguous = monitor.is_ambiguous(weights, gaussians, axes, scratch)
-            if astray:
-                results[step, STATUS] = monitor.DIVERGED
-            elif status != monitor.INITIALISING or (found and not ambiguous):
-                results[step, STATUS] = monitor.AMBIGUOUS if ambiguous else monitor.TRACKING
-        if step > 0:
-            previous = pool[starts[step - 1] :]
-            found = found and notes[note.SEARCHES] <= notes_of(previous)[note.SEARCHES]
-            step_back(seen, record, previous, step)
-
-
-@kernel
-def _report(tables: Tables, notes: Floats, result: Floats) -> None:
-    axes, moments = tables.site[0]["dimensions"], tables.moments
-    result[STATUS], result[INNOVATION] = notes[note.STATUS], notes[note.INNOVATION]
-    result[EFFECTIVE_SHARE] = notes[note.EFFECTIVE_SHARE]
-    result[DISAGREEMENT] = notes[note.DISAGREEMENT]
-    mean, out = moments[-1], result[ESTIMATE:]
-    for a in range(axes):
-        mean[a] = min(max(mean[a], tables.walls[0, a]), tables.walls[1, a])
-        for b in range(axes):
-            moments[a, b] += notes[note.HIDDEN + a * axes + b]
-    out[0], out[1], out[2], out[3] = mean[0], mean[1], mean[axes], mean[axes + 1]
-    out[4], out[5], out[6] = moments[0, 0], moments[0, 1], moments[1, 1]
-    if axes == 3:
-        out[7], out[8] = mean[2], mean[5]
-        out[9], out[10], out[11] = moments[0, 2], moments[1, 2], moments[2, 2]
+def shifted(results: Floats, seconds: Floats) -> Floats:
+    """Estimates moved along their velocities, for a part of a step."""
+    results[:, ESTIMATE : ESTIMATE + 2] += seconds[:, None] * results[:, ESTIMATE + 2 :][:, :2]
+    if results.shape[1] > ESTIMATE + 7:
+        results[:, ESTIMATE + 7] += seconds * results[:, ESTIMATE + 8]
+    return results

@@ -1,119 +1,296 @@
-"""Trackers for the built-in sensors, compiled from end to end."""
+"""Trackers for the built-in sensors: what a track keeps, and when it learns."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import NamedTuple
+from array import array
+from collections.abc import Sequence
 
 import numpy as np
 
-from dbs_core._arrays import Floats, Ints
-from dbs_core._extrinsic.backward import hindsight
-from dbs_core._extrinsic.record import HEADER, blank_record
-from dbs_core._extrinsic.ring import Ring
-from dbs_core._extrinsic.workspace import workspace
-from dbs_core._jit import entry_point
-from dbs_core.errors import NumericalError
+from dbs_core._arrays import Floats
 from dbs_core.settings import Settings
-from dbs_core.tracking import _notes as note
-from dbs_core.tracking._passes import FAILED, backward, forward
-from dbs_core.tracking._tables import tables
-from dbs_core.tracking.interface import READING_WIDTH
+from dbs_core.tracking._dumps import Saved, Snapshot
+from dbs_core.tracking._model import MEMORY, REVIEW, YOUNG
+from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window, shifted
+from dbs_core.tracking._records import STEP
+from dbs_core.tracking.interface import Hindsight, WildReading
 from dbs_core.tracking.site import Site
 
-_USUAL_READINGS = 64  # A step with more gets scratch memory of its own, which is not kept.
-
-
-class _Bench(NamedTuple):
-    """`forward` with its scratch arguments for one size of state, and its input and output."""
-
-    forward: Callable[[Floats, Floats, int, int], int]
-    readings: Floats
-    record: Floats
+_SNAPSHOT = 8  # Steps between the beliefs that are kept, to go back to.
+_TRACED = 4096  # Older steps keep only their readings, and fewer beliefs.
+_SPARSE_SNAPSHOT = 256
+_FARTHEST = 2048  # The steps of hindsight beyond which a pass does not look.
+_RERUNS, _RERUN_MOVE = 3, 0.2  # The forward filter runs again while the tuning moves this much.
 
 
 class ExtrinsicSiteTrackers:
     """A `TrackerFactory` of the `extrinsic` exchange."""
 
     def __init__(self, site: Site, settings: Settings, step: float) -> None:
-        self._settings, self._axes = settings, site.dimensions
-        self.tables = tables(site, step, 0)
-        self.sensor_health = self.tables.health
-        self._benches: dict[int, _Bench] = {}
+        self.passes = Passes(site, settings, step)
+        self.sensor_health = self.passes.health
 
     def create(self, seed: int) -> "SiteTracker":
         """A tracker with no steps."""
-        return SiteTracker(self, seed, 2 * self._axes)
+        return SiteTracker(self.passes, seed)
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them from the cache."""
-        if len(self.tables.sensors):
-            tracker = self.create(0)
-            tracker.step(0, [0.0, 0.0, math.nan, 1.0, 1.0, 1.0])
-            tracker.smooth(1)
-
-    def bench(self, size: int, floats: int) -> _Bench:
-        """The scratch memory for states of this size, and readings this long end to end."""
-        if floats > _USUAL_READINGS * READING_WIDTH:
-            return self._build(size, floats // READING_WIDTH)
-        if size not in self._benches:
-            self._benches[size] = self._build(size, _USUAL_READINGS)
-        return self._benches[size]
-
-    def _build(self, size: int, readings: int) -> _Bench:
-        rows, buffer = self._axes * readings, np.zeros(readings * READING_WIDTH)
-        work = workspace(size, self._axes, rows, self._settings)
-        places = np.zeros((3, int(np.diff(work.starts).max())))
-        record = blank_record(work, note.SLOTS + 2 * size)
-        heard = np.zeros(rows, self.tables.heard.dtype)
-        scratch = work, self.tables._replace(heard=heard), places, record
-        compiled = entry_point(forward, *scratch, record, buffer, 0, 0)
-        return _Bench(partial(compiled, *scratch), buffer, record)
-
-    @cached_property
-    def backward(self) -> Callable[[Floats, Ints, Floats], None]:
-        """`backward` with its scratch arguments."""
-        scratch = hindsight(2 * self._axes + len(self.tables.slots)), self.tables
-        examples = np.zeros(1), np.zeros(1, np.int64), np.zeros((1, 1))
-        return partial(entry_point(backward, *scratch, *examples), *scratch)
+        tracker = self.create(0)
+        tracker.step(0, [-1.0, 0.0, math.nan, 1.0, 1.0, 1.0])
+        tracker.smooth(1)
 
 
-class SiteTracker(Ring):
-    """A `Tracker` of the `extrinsic` exchange."""
+class SiteTracker:
+    """A `Tracker` of the `extrinsic` exchange.
 
-    __slots__ = ("_seed", "_shared", "_size")
+    Steps are numbered from the track's first. It holds those from `_base` on, of which those before
+    `_forgotten` are only kept to carry on from. The filter learns from backward passes of its own,
+    at fixed step numbers, so nothing depends on when a caller asks for estimates.
+    """
 
-    def __init__(self, shared: ExtrinsicSiteTrackers, seed: int, size: int) -> None:
-        super().__init__()
-        self._shared, self._seed, self._size = shared, seed, size
+    __slots__ = (
+        "_base",
+        "_belief",
+        "_evidence",
+        "_forgotten",
+        "_indices",
+        "_passes",
+        "_readings",
+        "_result",
+        "_saved",
+        "_seed",
+        "_snapshots",
+        "_traces",
+    )
+
+    def __init__(self, passes: Passes, seed: int) -> None:
+        self._passes, self._seed = passes, seed
+        self._saved: Saved | None = None
+        self._forgotten = 0
+        self._start_from(0, Snapshot(passes.blank, NO_EVIDENCE))
+
+    def _start_from(self, number: int, snapshot: Snapshot) -> None:
+        self._base, self._snapshots = number, {number: snapshot}
+        self._belief, self._evidence = snapshot
+        self._indices, self._result = array("q"), list[float]()
+        self._readings: list[bytes] = []
+        self._traces: list[Trace] = []  # Of the newest steps.
+
+    def __len__(self) -> int:
+        if self._saved is not None:
+            return self._saved.base + len(self._saved.indices) - self._forgotten
+        return self._base + len(self._indices) - self._forgotten
 
     def step(self, index: int, readings: list[float]) -> list[float]:
         """Filter step `index`, and give its result."""
-        shared = self._shared
-        while True:
-            bench = shared.bench(self._size, len(readings))
-            heard = bench.readings[: len(readings)]
-            heard[:] = readings
-            length = bench.forward(self.newest(), heard, self._seed, index)
-            if length >= 0:
-                break
-            self._size = -length
-        if length == FAILED:
-            raise NumericalError("the readings of a step gave no finite estimate")
-        self.append(bench.record, length)
-        result: list[float] = shared.tables.result.tolist()
-        return result
+        self._wake()
+        self._step(index, array("d", readings).tobytes(), counted=True)
+        return self._result.copy()
+
+    def _step(self, index: int, readings: bytes, *, counted: bool = False) -> None:
+        passes, values = self._passes, np.frombuffer(readings)
+        self._belief, trace = passes.advance(
+            self._belief, index, values, self._seed, counted=counted
+        )
+        self._result = passes.result.tolist()
+        self._indices.append(index)
+        self._readings.append(readings)
+        self._traces.append(trace)
+        number = self._base + len(self._indices)
+        if number % _SNAPSHOT == 0:
+            self._review(number)
+            self._snapshots[number] = Snapshot(self._belief, self._evidence)
+            if len(self._traces) >= _TRACED + _SNAPSHOT:
+                del self._traces[:_SNAPSHOT]
+                old = number - _TRACED - _SNAPSHOT
+                if old % _SPARSE_SNAPSHOT and old > self._base:
+                    self._snapshots.pop(old, None)
+
+    def _review(self, number: int) -> None:
+        """Learn from the newest steps. A young track starts over with what all of them teach."""
+        passes = self._passes
+        if _starts_over(number):
+            window = passes.smooth_and_learn(self._retuned(0), self._traces)
+            self._evidence, self._belief = window.evidence, window.start
+            self._snapshots[0] = Snapshot(window.start, NO_EVIDENCE)
+            for at in range(number):
+                self._belief, self._traces[at] = self._again(self._belief, at)
+                if (at + 1) % _SNAPSHOT == 0:
+                    self._snapshots[at + 1] = Snapshot(self._belief, self._evidence)
+        elif number % REVIEW == 0:
+            start = self._snapshots[number - REVIEW].belief
+            window = passes.smooth(start, self._traces[-REVIEW:], learns=True)
+            kept = 1.0 - REVIEW / min(MEMORY, 0.6 * number)
+            self._evidence = kept * self._evidence + window.evidence
+            self._belief, _ = passes.learn(self._belief, self._evidence)
+
+    def _retuned(self, number: int) -> Floats:
+        """The belief before a step, with what has been learnt since."""
+        return self._passes.learn(self._snapshots[number].belief, self._evidence)[0]
+
+    def _again(self, belief: Floats, number: int) -> tuple[Floats, Trace]:
+        at = number - self._base
+        return self._passes.advance(
+            belief, self._indices[at], np.frombuffer(self._readings[at]), self._seed
+        )
+
+    def _rerun(self, belief: Floats, first: int, end: int) -> list[Trace]:
+        traces = []
+        for number in range(first, end):
+            belief, trace = self._again(belief, number)
+            traces.append(trace)
+        return traces
 
     def smooth(self, count: int) -> list[list[float]]:
         """Run a backward pass from the newest step, and give the oldest `count` results."""
-        shared = self._shared
-        results = np.empty((self._check(count), len(shared.tables.result)))
-        if count:
-            shared.backward(self.pool, self.starts(), results)
-        rows: list[list[float]] = results.tolist()
+        return self.look_back(count).results
+
+    def look_back(self, count: int, moments: Sequence[float] | None = None) -> Hindsight:
+        """As `smooth`, but with results at `moments` if given, and with the wild readings."""
+        self._wake()
+        if self._check(count) == 0:
+            return Hindsight([], [])
+        first = self._anchor()
+        window, skipped = self._window(first, count), self._forgotten - first
+        if moments is not None:
+            results = self._passes.results_at(window, np.array(moments, dtype=np.float64)).tolist()
+        elif len(self) == 1:  # With no hindsight, it is the filtered estimate.
+            results = [self._result.copy()]
+        else:
+            results = self._passes.results(window, skipped, count).tolist()
+        return Hindsight(results, _wild_readings(self._passes, window, skipped, count))
+
+    def _window(self, first: int, count: int) -> Window:
+        """A track's first pass, and a long one, learn anew from all that they cover."""
+        passes, newest = self._passes, self._base + len(self._indices)
+        end, traced = min(newest, self._forgotten + count + _FARTHEST), newest - len(self._traces)
+        start = self._retuned(first)
+        if not (count > MEMORY or (self._forgotten == 0 and end > _SNAPSHOT)):
+            traces = self._traces[first - traced : end - traced] if first >= traced else None
+            return passes.smooth(start, traces or self._rerun(start, first, end))
+        for _ in range(_RERUNS):
+            window = passes.smooth_and_learn(start, self._rerun(start, first, end))
+            start, moved = passes.learn(start, window.evidence)
+            if moved < _RERUN_MOVE:
+                break
+        return window
+
+    def forecast(self, moments: Sequence[float]) -> list[list[float]]:
+        """The filtered results at moments in or after the newest step, counted in steps."""
+        self._wake()
+        passes, results = self._passes, []
+        indices = [max(math.ceil(moment), self._indices[-1]) for moment in moments]
+        for index in indices:
+            if index > self._indices[-1]:
+                passes.advance(self._belief, index, np.frombuffer(b""), self._seed)
+            results.append(passes.result.tolist() if index > self._indices[-1] else self._result)
+        seconds = (np.array(moments) - indices) * passes.tables.site[0]["step"]
+        rows: list[list[float]] = shifted(np.array(results, ndmin=2), seconds).tolist()
         return rows
+
+    def _anchor(self, number: int | None = None) -> int:
+        """The last snapshot at or before a step: by default the one last forgotten."""
+        number = max(self._forgotten - 1 if number is None else number, self._base)
+        number -= number % _SNAPSHOT
+        while number not in self._snapshots:
+            number -= _SNAPSHOT
+        return number
+
+    def forget(self, count: int) -> None:
+        """Drop the oldest `count` steps."""
+        self._wake()
+        self._forgotten += self._check(count)
+        if self._forgotten <= YOUNG:
+            return
+        base = self._anchor((self._forgotten - 1) // REVIEW * REVIEW)
+        if base > self._base:
+            del self._indices[: base - self._base], self._readings[: base - self._base]
+            del self._traces[: max(len(self._traces) - len(self._indices), 0)]
+            self._snapshots = {n: s for n, s in self._snapshots.items() if n >= base}
+            self._base = base
+
+    def rewind(self, count: int) -> None:
+        """Take back the newest `count` steps, by running those since a snapshot again."""
+        if self._check(count) == 0:
+            return
+        if self._saved is not None:
+            self._saved = self._saved.without_newest(count)
+            return
+        newest = self._base + len(self._indices)
+        end = newest - count
+        first = self._anchor(end - 1)
+        if any(map(_starts_over, range(first + 1, min(newest, YOUNG) + 1))):
+            first = 0  # Starting over has rewritten the snapshots.
+        elif first // REVIEW * REVIEW < newest - len(self._traces):
+            first = self._anchor(first // _SPARSE_SNAPSHOT * _SPARSE_SNAPSHOT)
+        kept, held = first - self._base, end - self._base
+        steps = list(zip(self._indices[kept:held], self._readings[kept:held], strict=True))
+        del self._indices[kept:], self._readings[kept:]
+        del self._traces[max(len(self._traces) - (newest - first), 0) :]
+        self._snapshots = {n: s for n, s in self._snapshots.items() if n <= first}
+        if first == 0:
+            self._snapshots[0] = Snapshot(self._passes.blank, NO_EVIDENCE)
+        self._belief, self._evidence = self._snapshots[first]
+        for step in steps:
+            self._step(*step)
+
+    def dump(self, *, brief: bool = False) -> bytes:
+        """The oldest snapshot that is held, and the readings since."""
+        saved = self._saved or Saved(
+            self._passes.digest,
+            self._base,
+            self._forgotten,
+            self._snapshots[self._base] if self._base else None,
+            list(self._indices),
+            self._readings,
+        )
+        return saved.without_newest(len(self) if brief else 0).to_bytes()
+
+    def load(self, state: bytes) -> None:
+        """Take over what `dump` gave. Its steps are run again when they are first needed."""
+        self._saved = Saved.from_bytes(state, self._passes)
+        self._forgotten = self._saved.forgotten
+
+    def renumber(self, sensors: Sequence[int]) -> None:
+        """After `load`, give each sensor of the dump its new index, or -1 if it is gone."""
+        if self._saved is None:
+            raise ValueError("only a tracker that has just been loaded can renumber its sensors")
+        self._saved = self._saved.renumbered(sensors, self._passes)
+
+    def _wake(self) -> None:
+        if (saved := self._saved) is not None:
+            self._start_from(saved.base, saved.start(self._passes))
+            self._saved = None
+            for step in zip(saved.indices, saved.readings, strict=True):
+                self._step(*step)
+
+    def _check(self, count: int) -> int:
+        if not 0 <= count <= len(self):
+            raise ValueError(f"asked for {count} steps, but {len(self)} are held")
+        return count
 
     @property
     def evidence(self) -> float:
         """The log-density of the newest step's readings, given those before."""
-        return float(self.newest()[HEADER + note.EVIDENCE])
+        return float(np.frombuffer(self._traces[-1][0], STEP)["evidence"][0])
+
+
+def _starts_over(number: int) -> bool:
+    return _SNAPSHOT <= number <= YOUNG and number & (number - 1) == 0
+
+
+def _wild_readings(passes: Passes, window: Window, first: int, count: int) -> list[WildReading]:
+    steps, rows = window.trellis.steps, window.trellis.rows
+    found = np.flatnonzero(window.chain.lines["fit"] < 0.5)
+    if not len(found):
+        return []
+    found = found[(rows["joint"][found] > 0) & (rows["sensor"][found] < len(passes.health))]
+    sensors = rows["sensor"][found]
+    owners = np.searchsorted(np.cumsum(steps["rows"]), found, side="right")
+    columns = (
+        owners - first,
+        sensors,
+        rows["delay"][found] + passes.tables.sensors["latency"][sensors],
+    )
+    readings = zip(*(column.tolist() for column in columns), strict=True)
+    return [WildReading(*reading) for reading in readings if 0 <= reading[0] < count]

@@ -1,130 +1,171 @@
-"""A site as arrays for the kernels, with the scratch memory that describes one step."""
+"""A site as arrays for the kernels."""
 
-from dataclasses import astuple
-from typing import NamedTuple, get_args
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._extrinsic.workspace import Records
-from dbs_core.tracking.interface import ESTIMATE
-from dbs_core.tracking.site import Kind, Sensor, Site
+from dbs_core.errors import ModelError
+from dbs_core.tracking import _model as model
+from dbs_core.tracking._records import KIND_COUNT, KINDS, NONE, Records, layout
+from dbs_core.tracking.site import Motion, Sensor, Site
 
-KINDS = get_args(Kind)
-RANGE, RSSI, BEARING, TDOA, POSITION = range(len(KINDS))
-
-# Every drift has a key: an offset for each kind, a scale for ranges and for path loss, then three
-# offsets for each sensor.
-SCALE_KEYS = len(KINDS)
-OWN_KEYS = SCALE_KEYS + 2
-NO_SLOT = -1
+_LAW = ("offset", "latency", "scale", "power", "exponent")
+_ERRORS = ("noise", "adaptation", "trust", "drift", "drift_time", "blocked_bias")
+_HIDDEN = ("hidden_bias", "shared_hidden_bias")
+_LEARNABLE = ("drift", "drift_time", "blocked_bias")
 _SCALE_TIME = 3600.0
 _SHARED_SLOWER = 10.0
-# How much a place beyond the bounds counts at each step. Above zero, wrong bounds trap no track.
-_HARD, _SOFT = 1e-6, 0.3
-_MARGIN, _LEAST_MARGIN = 0.05, 1.0  # Of the receivers' span, and in metres.
 
-_NUMBERS = ("noise", "offset", "latency", "scale", "power", "exponent", "adaptation", "trust")
-_ERRORS = ("outliers", "blocked", "blocked_bias", "hidden_bias", "shared_hidden_bias")
-_SENSOR = np.dtype(
-    [
-        ("kind", "i8"),
-        *((name, "f8") for name in ("x", "y", "z", "reference_x", "reference_y", "reference_z")),
-        *((name, "f8") for name in (*_NUMBERS, *_ERRORS, "map_x", "map_y", "map_spacing")),
-        *((name, "i8") for name in ("map_start", "map_rows", "map_columns")),
-    ]
+SENSOR = layout(
+    ("kind", "i8"),
+    ("position", "f8", (3,)),
+    ("reference", "f8", (3,)),
+    *((name, "f8") for name in (*_LAW, *_ERRORS, *_HIDDEN)),
+    *((f"learns_{name}", "?") for name in _LEARNABLE),
+    *((name, "f8", (model.WILD,)) for name in ("widths", "biases")),
+    *((name, "f8", (model.CLASSES,)) for name in ("shares", "learns_shares", "fits")),
+    ("offset_slot", "i8"),  # the states that it shares with its kind, or NONE
+    ("scale_slot", "i8"),
+    ("map_corner", "f8", (2,)),
+    ("map_spacing", "f8"),
+    *((name, "i8") for name in ("map_start", "map_rows", "map_columns")),
 )
-_SITE = np.dtype(
-    [
-        ("dimensions", "i8"),
-        ("drift_states", "i8"),
-        *((name, "f8") for name in ("height", "step", "extent", "escape")),
-        *((name, "f8") for name in ("motion_noise", "damping_time", "calm", "switch_time")),
-        ("adaptation", "f8"),
-    ]
+KIND = layout(
+    ("noise", "f8"),  # this and the next two are means over its sensors
+    ("drift", "f8"),
+    ("shares", "f8", (model.CLASSES,)),
+    ("most_stickiness", "f8"),
+    ("lasting_noise", "f8"),
 )
-_HEARD = np.dtype(
-    [
-        ("sensor", "i8"),
-        ("axis", "i8"),
-        ("delay", "f8"),
-        ("value", "f8"),
-        ("noise", "f8"),
-        ("drift", "f8"),  # the factor on its drifts
-        ("own", "i8"),  # the states that hold its drifts, or NO_SLOT
-        ("shared", "i8"),
-        ("scale", "i8"),
-    ]
+SITE = layout(
+    ("dimensions", "i8"),
+    ("drift_states", "i8"),
+    ("has_ladder", "?"),  # or else the motion is as it was stated
+    ("height", "f8"),
+    ("step", "f8"),
+    ("extent", "f8"),  # the sensors' root mean square distance from their centre
+    ("switch_time", "f8"),
+    ("speed", "f8"),  # the deviation of a new tag's velocity
+    ("offset_variance", "f8"),  # of the ranges, a priori
+    ("scale_variance", "f8"),
+    ("bounds", "f8", (2, 3)),  # infinite where there are none
+    ("walls", "f8", (2, 3)),  # the bounds that no estimate passes
+    ("box", "f8", (2, 2)),  # around the sensors of ranges, in the plane
 )
-_SLOT = np.dtype([("key", "i8"), ("heard", "f8"), ("fresh", "i8")])
+SHARED = layout(("code", "i8"), ("variance", "f8"), ("time", "f8"))
+REGIME = layout(("noise", "f8"), ("damping_time", "f8"), ("share", "f8"))
 
 
 class Tables(NamedTuple):
-    """The state is the position, the velocity, then a drift in each slot."""
+    """What all the tracks of a site share."""
 
     site: Records  # (1,)
-    bounds: Floats  # (2, 3), infinite where there are none
-    walls: Floats  # the bounds that no estimate passes
-    sensors: Records
+    sensors: Records  # the site's, then one for the estimates that an old dump hands on
+    kinds: Records
+    shared: Records  # the states common to a kind, which take the first slots
+    regimes: Records
     maps: Floats  # every signal map, end to end
-    drifts: Floats  # (keys, 2): variance and correlation time
-    health: Floats  # (sensors, 3)
-    heard: Records  # one row for each measured value of the step
-    slots: Records
-    moments: Floats  # (2 dimensions + 1, 2 dimensions)
-    geometry: Floats  # (3, 3, 4)
-    result: Floats
 
 
-def tables(site: Site, step: float, rows: int) -> Tables:
-    """Lay out `site` for steps `step` seconds apart, of up to `rows` measured values."""
-    dimensions = site.dimensions
-    open_space = np.repeat([[-np.inf], [np.inf]], 3, axis=1)
-    bounds = open_space.copy()
-    for row, corner in zip(bounds, site.bounds or _coverage(site), strict=False):
-        row[: len(corner)] = corner
-    escape = _HARD if site.bounds else _SOFT
-    about = (site.height, step, _extent(site), escape, *astuple(site.motion))
+def tables(site: Site, step: float) -> Tables:
+    """Lay out `site` for steps `step` seconds apart."""
+    shared = _shared_states(site.sensors)
+    inherited = Sensor(kind="position", noise=1.0, outliers=0.0)
+    sensors = _sensor_table((*site.sensors, inherited), shared)
+    kinds = np.zeros(KIND_COUNT, KIND)
+    kinds["noise"] = 1.0
+    kinds["most_stickiness"] = [model.MOST_STICKINESS.get(name, 0.0) for name in KINDS]
+    kinds["lasting_noise"] = [model.LASTING_NOISE.get(name, 0.0) for name in KINDS]
+    for kind in np.unique(sensors["kind"][:-1]):
+        for name in ("noise", "drift", "shares"):
+            kinds[name][kind] = sensors[name][:-1][sensors["kind"][:-1] == kind].mean(axis=0)
+    regimes = np.array([tuple(regime) for regime in site.motion.regimes], REGIME)
+    if len(regimes) > model.MOST_REGIMES:
+        raise ModelError(
+            f"the motion has {len(regimes)} regimes; give {model.MOST_REGIMES} at most"
+        )
+    regimes["share"] /= regimes["share"].sum()
     grids = [s.signal_map.values.ravel() for s in site.sensors if s.signal_map is not None]
-    return Tables(
-        site=np.array([(dimensions, site.drift_states, *about)], _SITE),
-        bounds=bounds,
-        walls=bounds if site.bounds else open_space,
-        sensors=_sensor_table(site.sensors),
-        maps=np.concatenate([np.zeros(0), *grids]),
-        drifts=_drift_table(site.sensors),
-        health=np.zeros((len(site.sensors), 3)),
-        heard=np.zeros(rows, _HEARD),
-        slots=np.zeros(site.drift_states + OWN_KEYS, _SLOT),
-        moments=np.zeros((2 * dimensions + 1, 2 * dimensions)),
-        geometry=np.zeros((3, 3, 4)),
-        result=np.zeros(ESTIMATE + (7 if dimensions == 2 else 12)),
-    )
+    maps = np.concatenate([np.zeros(0), *grids])
+    return Tables(_site_record(site, step), sensors, kinds, shared, regimes, maps)
 
 
-def _sensor_table(sensors: tuple[Sensor, ...]) -> Records:
-    rows, start = [], 0
-    for sensor in sensors:
-        grid, about = sensor.signal_map, (0.0, 0.0, 1.0, 0, 0, 0)
-        if grid is not None:
-            about = (*grid.corner, grid.spacing, start, len(grid.values), len(grid.values[0]))
+def _site_record(site: Site, step: float) -> Records:
+    about, motion = np.zeros(1, SITE), site.motion
+    about["dimensions"], about["drift_states"] = site.dimensions, site.drift_states
+    about["height"], about["step"], about["extent"] = site.height, step, _extent(site)
+    # Of two stated regimes, half the draws keep the one that they had.
+    about["switch_time"] = motion.switch_time / (1 if motion.ladder else 2)
+    about["speed"], about["has_ladder"] = _start_speed(motion, site.sensors), bool(motion.ladder)
+    ranges = [s for s in site.sensors if s.kind == "range" and s.adaptation > 1.0]
+    about["offset_variance"] = max((s.offset_error for s in ranges), default=0.0) ** 2
+    about["scale_variance"] = max((s.scale_error for s in ranges), default=0.0) ** 2
+    about["bounds"] = about["walls"] = [[-math.inf], [math.inf]]
+    for row, corner in zip(about["bounds"][0], site.bounds or _coverage(site), strict=False):
+        row[: len(corner)] = corner
+    about["box"] = about["walls"][0, :, :2]
+    if len(ranges) > 2:
+        places = np.array([sensor.position[:2] for sensor in ranges])
+        about["box"] = places.min(axis=0), places.max(axis=0)
+    if site.bounds:
+        about["walls"] = about["bounds"]
+    return about
+
+
+def _start_speed(motion: Motion, sensors: tuple[Sensor, ...]) -> float:
+    """Some seconds' worth of noise, or ten times a fix's error a second if that is more."""
+    usual = motion.noise * math.sqrt(min(motion.damping_time / 2, 9.0))
+    fixes = (10.0 * sensor.noise for sensor in sensors if sensor.kind == "position")
+    return max(motion.speed if motion.ladder else usual, *fixes, 0.0)
+
+
+def _shared_states(sensors: tuple[Sensor, ...]) -> Records:
+    """An offset for each kind that has one, and a scale for the path loss."""
+    found = []
+    for kind, name in enumerate(KINDS):
+        members = [sensor for sensor in sensors if sensor.kind == name != "position"]
+        if members and (widest := max(members, key=lambda s: s.shared_drift)).shared_drift:
+            found.append((2 * kind, widest.shared_drift**2, _SHARED_SLOWER * widest.drift_time))
+        if name == "rssi" and (error := max((s.scale_error for s in members), default=0)):
+            found.append((2 * kind + 1, error**2, _SCALE_TIME))
+    return np.array(found, SHARED)
+
+
+def _sensor_table(sensors: tuple[Sensor, ...], shared: Records) -> Records:
+    table, start = np.zeros(len(sensors), SENSOR), 0
+    for name in ("position", "reference", *_LAW, *_ERRORS, *_HIDDEN):
+        table[name] = [getattr(sensor, name) for sensor in sensors]
+    for name in _LEARNABLE:
+        table[f"learns_{name}"] = [sensor.learns(name) for sensor in sensors]
+    table["kind"] = kinds = [KINDS.index(sensor.kind) for sensor in sensors]
+    slots = {code: at for at, code in enumerate(shared["code"].tolist())}
+    table["offset_slot"] = [slots.get(2 * kind, NONE) for kind in kinds]
+    table["scale_slot"] = [slots.get(2 * kind + 1, NONE) for kind in kinds]
+    for row, sensor in zip(table, sensors, strict=True):
+        row["widths"], row["biases"], row["fits"], row["shares"], row["learns_shares"] = _classes(
+            sensor
+        )
+        if (grid := sensor.signal_map) is not None:
+            row["map_corner"], row["map_spacing"] = grid.corner, grid.spacing
+            row["map_start"], (row["map_rows"], row["map_columns"]) = start, grid.values.shape
             start += grid.values.size
-        numbers = (getattr(sensor, name) for name in (*_NUMBERS, *_ERRORS))
-        kind = KINDS.index(sensor.kind)
-        rows.append((kind, *sensor.position, *sensor.reference, *numbers, *about))
-    return np.array(rows, _SENSOR)
+    return table
 
 
-def _drift_table(sensors: tuple[Sensor, ...]) -> Floats:
-    drifts = np.tile([0.0, 1.0], (OWN_KEYS + 3 * len(sensors), 1))
-    for index, sensor in enumerate(sensors):
-        drifts[OWN_KEYS + 3 * index :][:3] = sensor.drift**2, sensor.drift_time
-        kind = KINDS.index(sensor.kind)
-        if kind != POSITION and sensor.shared_drift**2 > drifts[kind, 0]:
-            drifts[kind] = sensor.shared_drift**2, _SHARED_SLOWER * sensor.drift_time
-        if kind in (RANGE, RSSI) and sensor.scale_error**2 > drifts[SCALE_KEYS + kind, 0]:
-            drifts[SCALE_KEYS + kind] = sensor.scale_error**2, _SCALE_TIME
-    return drifts
+def _classes(sensor: Sensor) -> tuple[tuple[float, ...], ...]:
+    """Each class's width, bias, fit, share, and whether that share is learnt."""
+    is_fix = sensor.kind == "position"
+    plain = is_fix and sensor.learns("outliers") and not sensor.blocked
+    ladder = model.FIXES if plain else model.STATED
+    shares, learnt = [1.0 - sensor.outliers - sensor.blocked], [False]
+    for c, bias in list(enumerate((*ladder.biases, 0.0)))[1:]:
+        share, shape = ("blocked", "blocked_bias") if bias else ("outliers", "outliers")
+        splits = model.LEARNT.splits if sensor.learns(shape) and not plain else ladder.splits
+        shares.append(getattr(sensor, share) * splits[c])
+        learnt.append(sensor.learns(share) and not is_fix)
+    return ladder.widths, ladder.biases, ladder.fits, tuple(shares), tuple(learnt)
 
 
 def _coverage(site: Site) -> tuple[tuple[float, ...], ...]:
@@ -132,11 +173,10 @@ def _coverage(site: Site) -> tuple[tuple[float, ...], ...]:
     if len(site.sensors) < 3 or any(sensor.kind != "rssi" for sensor in site.sensors):
         return ()
     places = np.array([sensor.position[:2] for sensor in site.sensors])
-    margin = max(_LEAST_MARGIN, _MARGIN * float(np.ptp(places, axis=0).max()))
+    margin = max(model.LEAST_MARGIN, model.MARGIN * float(np.ptp(places, axis=0).max()))
     return tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin)
 
 
 def _extent(site: Site) -> float:
-    """The root mean square distance of the fixed sensors from their centre, at least a metre."""
     places = np.array([s.position for s in site.sensors if s.kind != "position"])
     return max(float(np.sqrt(places.var(axis=0).sum())), 1.0) if len(places) else 1.0

@@ -1,13 +1,15 @@
 """What a track's smoother takes and gives. It is flat, to keep a step free of objects."""
 
+from collections.abc import Sequence
 from enum import IntEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from dbs_core._arrays import Floats
 
 READING_WIDTH = 6
 """A reading is six floats: the sensor's index; its time less the step's, in seconds; the
-deviation of its error, or NaN for the sensor's own; and three values, NaN where unused."""
+deviation of its error, or NaN for the sensor's own; and three values, NaN where unused. The
+second value of a time difference may be the index of its reference."""
 
 
 class Status(IntEnum):
@@ -55,6 +57,34 @@ class Tracker(Protocol):
 
     def load(self, state: bytes) -> None:
         """Take over the steps of a tracker that had the same model, settings and seed."""
+
+
+class WildReading(NamedTuple):
+    """A reading that hindsight did not believe. `step` counts from the oldest that is held.
+
+    `delay` is its stamp less the step's time.
+    """
+
+    step: int
+    sensor: int
+    delay: float
+
+
+class Hindsight(NamedTuple):
+    """What a backward pass found."""
+
+    results: list[list[float]]
+    wild: list[WildReading]
+
+
+class ContinuousTracker(Tracker, Protocol):
+    """A tracker that also knows the time between its steps. A moment is a fractional index."""
+
+    def look_back(self, count: int, moments: Sequence[float] | None = None) -> Hindsight:
+        """As `smooth`, but with results at rising `moments` if given, and the wild readings."""
+
+    def forecast(self, moments: Sequence[float]) -> list[list[float]]:
+        """The filtered results at moments in or after the newest step."""
 
 
 class TrackerFactory(Protocol):

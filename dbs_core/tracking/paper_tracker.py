@@ -7,6 +7,7 @@ starts them again if they lose it. It also keeps the status and the sensors' hea
 
 import math
 import struct
+from collections.abc import Sequence
 from enum import IntEnum
 
 import numpy as np
@@ -19,8 +20,8 @@ from dbs_core._window import Filtered
 from dbs_core.errors import ModelError, NumericalError
 from dbs_core.settings import Settings
 from dbs_core.tracking._paper_laws import SiteLaws
-from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers
-from dbs_core.tracking.interface import ESTIMATE, STATUS, Status, Tracker
+from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers, SiteTracker
+from dbs_core.tracking.interface import ESTIMATE, STATUS, Status
 from dbs_core.tracking.site import Site
 
 _VERSION = 1
@@ -71,7 +72,7 @@ class PaperSiteTrackers:
 class PaperSiteTracker:
     """A `Tracker` whose window and guide hold the same steps."""
 
-    def __init__(self, site: Site, laws: SiteLaws, window: StepWindow, guide: Tracker) -> None:
+    def __init__(self, site: Site, laws: SiteLaws, window: StepWindow, guide: SiteTracker) -> None:
         self._laws, self._window, self._guide = laws, window, guide
         self._axes = site.dimensions
         self._state = ESTIMATE + np.array(_STATE[self._axes])
@@ -139,6 +140,10 @@ class PaperSiteTracker:
         self._window.load(state[start + length :])
         self._guide.load(state[start : start + length])
         self._marks = np.frombuffer(state[_HEAD.size : start], "<f8").reshape(-1, ESTIMATE).tolist()
+
+    def renumber(self, sensors: Sequence[int]) -> None:
+        """After `load`, and with no step held, give each sensor its new index or -1."""
+        self._guide.renumber(sensors)
 
     def _normal(self, result: list[float]) -> Normal:
         columns = np.array(result)

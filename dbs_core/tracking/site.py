@@ -1,9 +1,11 @@
 """A site in numbers: its sensors, the way its tags move and where they can be."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from dbs_core._arrays import Floats
+from dbs_core.tracking._model import REST
 
 Kind = Literal["range", "rssi", "bearing", "tdoa", "position"]
 Point = tuple[float, float, float]
@@ -35,6 +37,7 @@ class Sensor:
     position the tag's coordinates, each with a drift of its own
     ======== ==========================================================
 
+    With an `adaptation` above 1, a track learns its errors, but for the fields named in `stated`.
     docs/sensors.md says what the other fields mean.
     """
 
@@ -59,27 +62,65 @@ class Sensor:
     outliers: float = 0.05
     blocked: float = 0.0
     blocked_bias: float = 0.0
+    offset_error: float = 0.0
+    stated: frozenset[str] = frozenset()
 
     @classmethod
-    def typical(cls, kind: Kind, **changes: Any) -> Self:
+    def typical(cls, kind: Kind | Literal["gnss"], **changes: Any) -> Self:
         """A sensor of this kind with the errors of common hardware, but for `changes`."""
-        return replace(cls(kind=kind, **_TYPICAL[kind]), **changes)
+        usual = dict(_TYPICAL[kind])
+        if "noise" in changes:
+            usual["adaptation"] = _ADAPTATION_OF_STATED_NOISE[kind]
+        if "offset" in changes:
+            usual["offset_error"] = 0.0
+        if "blocked" in changes and kind == "range":
+            usual["blocked_bias"], changes = 0.5, {"blocked_bias": 0.5, **changes}
+        elif "blocked_bias" in changes and kind == "range":
+            usual["blocked"] = 0.02
+        plain = cls(kind="position" if kind == "gnss" else kind, stated=frozenset(changes), **usual)
+        return replace(plain, **changes)
+
+    def learns(self, field: str) -> bool:
+        """Whether a track takes the field's value as a first guess, and learns a better one."""
+        return self.adaptation > 1.0 and field not in self.stated and getattr(self, field) != 0.0
 
 
-_TYPICAL: dict[Kind, dict[str, Any]] = {
+_FREE = 1e4
+_TYPICAL: dict[str, dict[str, Any]] = {
     "range": {
-        **{"noise": 0.1, "adaptation": 20.0, "drift": 0.03, "drift_time": 300.0},
-        **{"scale_error": 0.05, "hidden_bias": 0.04, "shared_hidden_bias": 0.12},
-        **{"blocked": 0.02, "blocked_bias": 0.5},
+        **{"noise": 0.1, "adaptation": _FREE, "drift": 0.03, "drift_time": 1000.0},
+        **{"offset_error": 0.3, "scale_error": 0.05, "blocked": 0.15, "blocked_bias": 0.15},
+        **{"hidden_bias": 0.02, "shared_hidden_bias": 0.08},
     },
     "rssi": {
         **{"noise": 5.0, "drift": 3.0, "drift_time": 15.0, "shared_drift": 8.0},
         **{"scale_error": 0.25, "hidden_bias": 2.0},
     },
-    "bearing": {"noise": 0.05, "adaptation": 10.0, "drift": 0.01, "drift_time": 300.0},
-    "tdoa": {"noise": 0.15, "adaptation": 10.0, "drift": 0.04, "drift_time": 300.0},
-    "position": {"noise": 0.3, "adaptation": 10.0},
+    "bearing": {"noise": 0.05, "adaptation": _FREE, "drift": 0.01, "drift_time": 1000.0},
+    "tdoa": {"noise": 0.15, "adaptation": _FREE, "drift": 0.04, "drift_time": 1000.0},
+    "position": {"noise": 0.3, "adaptation": _FREE},
+    "gnss": {
+        "noise": 3.0,
+        "adaptation": _FREE,
+        "drift": 1.0,
+        "drift_time": 30.0,
+        "hidden_bias": 2.0,
+    },
 }
+_ADAPTATION_OF_STATED_NOISE = {"range": 20.0, "rssi": 1.0, "gnss": 1.0} | dict.fromkeys(
+    ("bearing", "tdoa", "position"), 10.0
+)
+
+
+class Regime(NamedTuple):
+    """One way to move, and its share of a tag's spells before its habits are known."""
+
+    noise: float
+    damping_time: float
+    share: float
+
+
+_RUNG = 4.5  # The most between two regimes' noises: a level in between is then served as well.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,15 +129,55 @@ class Motion:
 
     With a finite `damping_time`, velocity also decays towards rest in about that many seconds.
     With `calm` below 1, a tag switches every `switch_time` seconds or so between manoeuvres, which
-    have the whole noise, and steady spells, which have that share of it. A track may learn that
-    its noise is up to `adaptation` times larger.
+    have the whole noise, and steady spells, which have that share of it. It may also have spells
+    of up to `adaptation` times the noise.
+
+    A `ladder` lists the regimes outright, in place of all but `switch_time`, and `speed` is then
+    the deviation of a new tag's velocity.
     """
 
     noise: float = 0.5
-    damping_time: float = float("inf")
+    damping_time: float = math.inf
     calm: float = 1.0
     switch_time: float = 10.0
     adaptation: float = 1.0
+    ladder: tuple[Regime, ...] = ()
+    speed: float = 2.0
+
+    @property
+    def regimes(self) -> tuple[Regime, ...]:
+        """Every way in which a tag may move."""
+        rungs = min(math.ceil(math.log(self.adaptation) / math.log(_RUNG)), 8)
+        shares = {self.adaptation ** (i / rungs): 0.2**i for i in range(1, rungs + 1)}
+        shares |= {self.calm: 1.0, 1.0: 1.0}
+        stated = (Regime(self.noise * f, self.damping_time, shares[f]) for f in sorted(shares))
+        return self.ladder or tuple(stated)
+
+
+def _ladder(rest: Regime, *families: tuple[float, dict[float, float]]) -> tuple[Regime, ...]:
+    moving = (Regime(noise, time, shares[noise]) for time, shares in families for noise in shares)
+    return rest, *moving
+
+
+INDOORS = Motion(
+    adaptation=20.0,
+    ladder=_ladder(Regime(0.015, REST, 1), (60.0, {0.06: 1, 0.25: 2, 1.0: 1, 4.0: 0.2})),
+)
+"""From a creeping robot to a drone."""
+AMONG_RECEIVERS = Motion(noise=0.4, damping_time=5.0)
+"""A person about a house."""
+OUTDOORS = Motion(
+    noise=1.5,
+    calm=0.07,
+    switch_time=60.0,
+    speed=100.0,
+    ladder=_ladder(
+        Regime(0.1, REST, 2),
+        (math.inf, {0.01: 0.5, 0.06: 1, 0.3: 1, 1.2: 1, 5.0: 0.5}),
+        (10.0, {0.4: 0.5, 3.0: 0.5, 20.0: 0.1}),
+    ),
+)
+"""Holding a course, from a ship to a braking car; or forgetting it, from a forager to a racer."""
 
 
 @dataclass(frozen=True, kw_only=True)

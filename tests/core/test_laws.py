@@ -1,26 +1,29 @@
-"""The built-in sensor and motion laws, and the code that they compile to."""
+"""The built-in sensor and motion laws."""
 
 import math
-import re
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from dbs_core._extrinsic import particles
-from dbs_core._jit import _OPTIONS
-from dbs_core.tracking._laws import add_distances, gradient, misses
+from dbs_core.tracking._laws import misses, regress
 from dbs_core.tracking._motion import motion_terms
-from dbs_core.tracking._tables import KINDS, tables
+from dbs_core.tracking._records import KINDS, NONE, ROW
+from dbs_core.tracking._tables import tables
 from dbs_core.tracking.site import Sensor, SignalMap, Site
 from tests.support.tracks import law
 
 
+def row_of(value=0.0):
+    row = np.zeros(1, ROW)[0]
+    row["reference"], row["value"] = NONE, value
+    return row
+
+
 def read(sensor, places, value=0.0):
-    table, values = tables(Site(sensors=(sensor,)), 0.1, 1), np.empty(len(places))
-    misses(table.sensors[0], table.maps, 0, value, np.array(places, float).T.copy(), values)
+    table, values = tables(Site(sensors=(sensor,)), 0.1), np.empty(len(places))
+    misses(table.sensors, table.maps, row_of(value), np.array(places, float).T.copy(), values)
     return values
 
 
@@ -30,8 +33,19 @@ def test_each_law_and_its_gradient_against_finite_differences(kind):
     place, nudges = np.array([6.0, -1.0, 0.5]), 1e-6 * np.eye(3)
     assert read(sensor, [place])[0] == pytest.approx(law(sensor, place)[0])
     differences = (read(sensor, place + nudges) - read(sensor, place - nudges)) / 2e-6
-    row = tables(Site(sensors=(sensor,)), 0.1, 1).sensors[0]
-    np.testing.assert_allclose(gradient(row, 0, *place), differences, atol=1e-6)
+    table, spread = tables(Site(sensors=(sensor,)), 0.1), 1e-6 * (np.eye(3) + 0.5)
+    _, gradient, _ = regress(table.sensors, table.maps, row_of(), tuple(place), spread, 3)
+    np.testing.assert_allclose(gradient, differences, atol=1e-6)
+
+
+def test_the_line_about_a_gaussian_has_the_moments_of_the_law():
+    sensor, mean = Sensor.typical("range"), np.array([10.0, 0.0, 0.0])
+    table, covariance = tables(Site(sensors=(sensor,)), 0.1), np.diag([0.2, 1.0, 0.0])
+    level, slope, left = regress(table.sensors, table.maps, row_of(), tuple(mean), covariance, 2)
+    draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 400_000)
+    misses = read(sensor, draws) - level - (draws - mean) @ slope
+    assert abs(misses.mean()) < 1e-3
+    assert misses.var() == pytest.approx(left, rel=0.05)
 
 
 def test_a_bearing_wraps():
@@ -55,21 +69,3 @@ def test_the_motion_is_the_exact_integral(damping_time):
     noise = matrix @ block[:2, 2:]
     expected = matrix[0, 1], matrix[1, 1], noise[0, 0], noise[0, 1], noise[1, 1]
     np.testing.assert_allclose(motion_terms(0.5, 0.7, damping_time), expected, rtol=1e-8)
-
-
-ROW = np.zeros(4)
-
-
-@pytest.mark.parametrize(
-    ("loop", "arguments"),
-    [
-        (particles.add_scaled, (ROW, 1.0, ROW)),
-        (particles.weighted_dot, (ROW, ROW, ROW)),
-        (particles.add_log_ratio, (ROW, ROW, ROW, 1.0, 1.0, 1.0, 1.0)),
-        (add_distances, (ROW, 1.0, np.zeros((3, 4)), 1.0, 1.0, 1.0)),
-    ],
-)
-def test_the_loops_over_particles_vectorise(loop, arguments):
-    fresh = numba.njit(**_OPTIONS)(loop.function)  # Cached code cannot be inspected.
-    fresh(*arguments)
-    assert re.search(r"fmul[a-z ]* <\d+ x double>", fresh.inspect_llvm(fresh.signatures[0]))

@@ -7,19 +7,27 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
-from dbs_core._extrinsic import noise
 from dbs_core.fitting import Truth, Walk, _errors, _maps, _paths
 from dbs_core.fitting.walks import cut, deal, shorten
+from dbs_core.tracking import _errors as tracker_errors
 from dbs_core.tracking._motion import motion_terms
-from dbs_core.tracking.site import Motion
+from dbs_core.tracking._records import NONE, ROW, TUNING
+from dbs_core.tracking._tables import tables
+from dbs_core.tracking.site import Motion, Sensor, Site
 
 
-def test_the_mixture_is_the_trackers(monkeypatch):
-    monkeypatch.setattr(noise, "moments", noise.moments.function)
+def test_the_mixture_is_the_trackers():
     mixture = _errors.Mixture(np.append(0.0, np.log([0.7, 0.1, 0.2, 3.0])), -1.0)
-    row = {"joint": 1, "variance": 0.49, **mixture.fields(1.0)}
+    sensor = Sensor(kind="range", **{**mixture.fields(1.0), "noise": 0.7})
+    row, error, densities = np.zeros(1, ROW)[0], np.zeros(1, tracker_errors.ERROR)[0], np.zeros(7)
+    row["variance"], row["slot"], row["band"] = 0.49, NONE, NONE
+    table = tables(Site(sensors=(sensor,)), 0.1)
+    tracker_errors.describe(table.sensors[0], np.zeros(1, TUNING)[0], row, error)
     errors = np.array([-40.0, -3.0, 0.0, 0.5, 6.0])
-    expected = [noise.classify.function(row, e * e, e, 0.0, np.zeros(4)) for e in errors]
+    expected = []
+    for value in errors:
+        tracker_errors.likelihoods(error, np.array([value]), np.zeros(1), densities)
+        expected.append(math.log(densities @ error["shares"]))
     assert mixture.log_density(errors) == pytest.approx(expected)
 
 

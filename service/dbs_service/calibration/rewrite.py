@@ -11,6 +11,7 @@ from dbs_core.tracking.site import Motion, Sensor
 from dbs_service.config import Config, resolve
 from dbs_service.config.tracking import MotionSection, SensorLaw, SignalMapSection
 
+_LEARNABLE = ("drift", "drift_time", "outliers", "blocked", "blocked_bias")
 _DIGITS = {"scale": 5, "exponent": 4}
 _OFFSET_DECIMALS = {"rssi": 2, "bearing": 5}
 
@@ -18,14 +19,17 @@ _OFFSET_DECIMALS = {"rssi": 2, "bearing": 5}
 def fitted_config(config: Config, calibration: Calibration) -> Config:
     """The config with the fit in it. What a kind's sensors share stands once, under [kinds].
 
-    Every setting of a fitted kind is spelt out, so that a change of defaults cannot upset the fit.
+    Every setting of a fitted kind is spelt out, so that a change of defaults cannot upset the fit,
+    but for those that the fit leaves each track to learn.
     """
     laws = dict(zip(config.sensors, calibration.site.sensors, strict=True))
     heard = {list(laws)[index] for index in calibration.readings}
     kinds, sensors = dict(config.kinds), dict(config.sensors)
     for kind in dict.fromkeys(section.kind for name, section in sensors.items() if name in heard):
         values = {name: _values(laws[name]) for name in laws if sensors[name].kind == kind}
-        usual = {key: _usual([own[key] for own in values.values()]) for key in _keys(kind)}
+        left = [key for key in _LEARNABLE if all(laws[name].learns(key) for name in values)]
+        spelt = (key for key in _keys(kind) if key not in left)
+        usual = {key: _usual([own[key] for own in values.values()]) for key in spelt}
         kinds[kind] = SensorLaw(**usual)
         for name, own in values.items():
             keys = {key: None if own[key] == usual[key] else own[key] for key in usual}
@@ -41,6 +45,8 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
 
 def _keys(kind: str) -> list[str]:
     unused = {"scale"} if kind == "rssi" else {"power", "exponent"}
+    if kind != "range":
+        unused |= {"offset_error"}
     if kind not in ("range", "rssi"):
         unused |= {"scale", "scale_error"}
     return [key for key in SensorLaw.__struct_fields__ if key not in unused]

@@ -1,13 +1,22 @@
 """From what a config says, or leaves out, to the numbers that the trackers use."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dbs_core.settings import Settings
-from dbs_core.tracking.site import Motion, Point, Sensor, SignalMap, Site
+from dbs_core.tracking.site import (
+    AMONG_RECEIVERS,
+    INDOORS,
+    OUTDOORS,
+    Motion,
+    Point,
+    Sensor,
+    SignalMap,
+    Site,
+)
 from dbs_service.config import Config
 from dbs_service.config.tracking import SensorLaw, SensorSection
 
@@ -29,17 +38,11 @@ class _Profile:
     motion: Motion
 
 
-_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), Motion(adaptation=20.0))
-_RADIO = _Profile(Timing(0.5, 10.0, 2.0), Motion(noise=0.4, damping_time=5.0))
-_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), Motion(noise=1.5, calm=0.07, switch_time=30.0))
+_PRECISE = _Profile(Timing(0.1, 2.0, 1.0), INDOORS)
+_RADIO = _Profile(Timing(0.5, 10.0, 2.0), AMONG_RECEIVERS)
+_OUTDOOR = _Profile(Timing(0.1, 10.0, 2.0), OUTDOORS)
 _OWN_MODEL = _Profile(Timing(1.0, 10.0, 5.0), Motion())
-_GNSS: dict[str, Any] = {
-    "noise": 3.0,
-    "adaptation": 1.0,
-    "drift": 3.0,
-    "trust": 0.2,
-    "outliers": 0.1,
-}
+_STATED_SWITCH_TIME = 30.0  # The most for a motion that is stated, which has no rest to fall into.
 
 
 def _profile(config: Config) -> _Profile:
@@ -83,17 +86,25 @@ def _motion(config: Config) -> Motion:
         damping_time = math.inf
     elif given.model == "damped" and math.isinf(damping_time):
         damping_time = _RADIO.motion.damping_time
+    if usual.ladder and given.noise is given.calm is given.adaptation is None:
+        ladder = usual.ladder
+        if given.model or given.damping_time:
+            rest, *moving = ladder
+            cruising = (r for r in moving if r.damping_time == moving[0].damping_time)
+            ladder = (rest, *(r._replace(damping_time=damping_time) for r in cruising))
+        switch_time = given.switch_time or usual.switch_time
+        return replace(usual, damping_time=damping_time, switch_time=switch_time, ladder=ladder)
     return Motion(
         noise=given.noise or usual.noise,
         damping_time=damping_time,
         calm=given.calm or usual.calm,
-        switch_time=given.switch_time or usual.switch_time,
+        switch_time=given.switch_time or min(usual.switch_time, _STATED_SWITCH_TIME),
         adaptation=given.adaptation or usual.adaptation,
     )
 
 
 def _sensor(config: Config, section: SensorSection) -> Sensor:
-    law = dict(_GNSS) if section.kind == "gnss" else {}
+    law: dict[str, Any] = {}
     for layer in (config.kinds.get(section.kind, SensorLaw()), section):
         given = {name: getattr(layer, name) for name in SensorLaw.__struct_fields__}
         law.update({name: value for name, value in given.items() if value is not None})
@@ -102,7 +113,7 @@ def _sensor(config: Config, section: SensorSection) -> Sensor:
         law["reference"] = _point(config, config.sensors[section.reference])
     if (grid := section.signal_map) is not None:
         law["signal_map"] = SignalMap(grid.corner, grid.spacing, np.array(grid.values))
-    return Sensor.typical("position" if section.kind == "gnss" else section.kind, **law)
+    return Sensor.typical(section.kind, **law)
 
 
 def _point(config: Config, section: SensorSection) -> Point:

@@ -115,12 +115,18 @@ def starter_text(config: Config) -> str:
     if not config.site.height and config.site.dimensions == 2 and not _only_fixes(config):
         show(("site",), None, site, {"height": _SITE["height"]})
     show(("smoother",), config.smoother, resolve.timing(config), _SMOOTHER)
-    show(("motion",), config.motion, site.motion, _MOTION)
+    if site.motion.ladder:
+        remarks["motion",] = ["Each track learns how it moves, unless you set `noise` here."]
+    else:
+        show(("motion",), config.motion, site.motion, _MOTION)
     for section, law in zip(config.sensors.values(), site.sensors, strict=True):
         place = ("kinds", section.kind)
         if section.noise is None and place not in remarks:
             keys = _LAW | (_RSSI if section.kind == "rssi" else {})
-            show(place, config.kinds.get(section.kind), law, keys)
+            if law.adaptation > 1.0 and section.kind not in config.kinds:
+                remarks[place] = ["Each track learns its sensors' errors. `noise` sets their size."]
+            else:
+                show(place, config.kinds.get(section.kind), law, keys)
     remarks["sensors", resolve.ANY_SENSOR, "kind"] = ["for fixes from any sensor not listed"]
     return config_text(config, _HEADING, remarks)
 

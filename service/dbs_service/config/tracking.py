@@ -35,6 +35,7 @@ class SmootherSection(Section, frozen=True):
     reuse_weights: bool = True
     drift_states: Annotated[int, msgspec.Meta(ge=0)] = 16
     seed: Annotated[int, msgspec.Meta(ge=0)] = 0
+    lag_readings: Annotated[int, msgspec.Meta(ge=0, le=1000)] = 0
 
 
 class MotionSection(Section, frozen=True):
@@ -76,6 +77,7 @@ class SensorLaw(Section, frozen=True):
     outliers: Share | None = None
     blocked: Share | None = None
     blocked_bias: float | None = None
+    offset_error: NonNegative | None = None
 
 
 class SensorSection(SensorLaw, frozen=True, kw_only=True):

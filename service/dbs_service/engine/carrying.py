@@ -42,6 +42,7 @@ class Carrier:
         self._indices = [
             int(new.inlets[names[name]].index) if name in names else _GONE for name in old.inlets
         ]
+        self._differences = [inlet.is_difference for inlet in old.inlets.values()]
         self._is_same = self._indices == list(range(len(self._indices)))
 
     def carry(self, track: Track) -> Track:
@@ -99,7 +100,7 @@ class Carrier:
     def _rows(self, rows: list[bytes]) -> list[bytes]:
         if self._is_same:
             return list(rows)
-        return [row for old in rows if (row := renumbered(old, self._indices))]
+        return [row for old in rows if (row := renumbered(old, self._indices, self._differences))]
 
     def _split(self, rows: bytes) -> list[bytes]:
         size = self._old.intake.row_size

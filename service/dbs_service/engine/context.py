@@ -5,6 +5,7 @@ from hashlib import blake2b
 from dbs_core.errors import ModelError
 from dbs_core.tracking.interface import TrackerFactory
 from dbs_service.config import Config, resolve
+from dbs_service.engine.between import Between
 from dbs_service.engine.estimates import STATUSES, Describe, position_estimate, state_estimate
 from dbs_service.engine.intake import Inlet, Intake, SensorIntake, VectorIntake
 from dbs_service.engine.observer import ENDINGS, OUTCOMES, Observer, Outcome
@@ -18,7 +19,14 @@ from dbs_service.user_model import load_model
 class Context:
     """The site's rules and trackers, the counts, and the outputs of the call under way."""
 
-    def __init__(self, config: Config, lag: float | None, observer: Observer | None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        lag: float | None,
+        observer: Observer | None,
+        between: Between | None = None,
+    ) -> None:
+        self.between = between
         self.schedule = Schedule(config, lag)
         self.grid = self.schedule.grid
         self.observer = observer or Observer()
@@ -38,6 +46,7 @@ class Context:
         except ModelError as error:
             raise UserError(f"the config gives no usable smoother: {error}") from error
         self.takes_fixes = any(inlet.takes_fixes for inlet in self.inlets.values())
+        self.sensor_names = list(self.inlets)
         self.lacks_origin = self.takes_fixes and self.frame is None
 
         self.outputs: list[Output] = []
@@ -64,7 +73,7 @@ class Context:
 
         model, prior = load_model(factory)
         self.trackers = ModelTrackers(model, prior, resolve.settings(config))
-        self.intake = VectorIntake(model.measurement_size)
+        self.intake = VectorIntake(model.measurement_size, list(model.periodic))
         self.describe = state_estimate
 
     def seed(self, track: str) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from dbs_service.config import Config
 from dbs_service.config.snapshot import breaks
+from dbs_service.engine.between import Between
 from dbs_service.engine.carrying import Carrier, new_names
 from dbs_service.engine.checkpoint import dump_track, load_track
 from dbs_service.engine.context import Context
@@ -22,13 +23,19 @@ class Engine:
 
     `now` is the wall clock in epoch seconds. The same calls in the same order give the same
     outputs, and short of `limits.tracks` no track's outputs depend on another track. `lag` takes
-    the place of the config's; `math.inf` holds each track whole. Use an engine from one thread.
+    the place of the config's; `math.inf` holds each track whole. With `between`, estimates come at
+    the times that it gives, from a life's first step to its last. Use an engine from one thread.
     """
 
     def __init__(
-        self, config: Config, *, lag: float | None = None, observer: Observer | None = None
+        self,
+        config: Config,
+        *,
+        lag: float | None = None,
+        observer: Observer | None = None,
+        between: Between | None = None,
     ) -> None:
-        self._context = Context(config, lag, observer)
+        self._context = Context(config, lag, observer, between)
         self._config = config
         self._tracks: dict[str, Track] = {}
         self._newcomers: OrderedDict[str, Track] = OrderedDict()
@@ -99,7 +106,7 @@ class Engine:
     def reconfigure(self, config: Config) -> list[Output]:
         """Go on under another config, with its lag. Tracks that cannot are ended under the old."""
         old, names = self._context, new_names(self._config, config)
-        new = Context(config, None, old.observer)
+        new = Context(config, None, old.observer, old.between)
         outputs = self.finish() if breaks(self._config, config) else []
         carrier, self._alarms = Carrier(old, new, names), []
         for name, track in sorted(self._tracks.items()):

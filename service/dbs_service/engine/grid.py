@@ -43,6 +43,10 @@ class Grid:
         time = scaled // denominator
         return index, time, (scaled - numerator) // denominator + tolerance, time + tolerance
 
+    def end(self, index: int) -> int:
+        """The last stamp in a step."""
+        return index * self._numerator // self._denominator + self._tolerance
+
     def time(self, index: int) -> float:
         """A step's time in seconds: the float that is nearest to it, and so prints shortest."""
         return index * self._ticks / self._denominator

@@ -60,19 +60,31 @@ def _unpacker(size: int) -> Callable[[bytes], tuple[float, ...]]:
 class Inlet:
     """What one sensor can report, and when it last did."""
 
-    __slots__ = ("advice", "heard", "highest", "index", "lowest", "noise", "takes_fixes")
+    __slots__ = (
+        "advice",
+        "heard",
+        "highest",
+        "index",
+        "is_difference",
+        "lowest",
+        "noise",
+        "position",
+        "takes_fixes",
+    )
 
     def __init__(self, index: int, sensor: Sensor) -> None:
         self.index = float(index)
         self.noise = sensor.noise
         self.takes_fixes = sensor.kind == "position"
+        self.is_difference, self.position = sensor.kind == "tdoa", sensor.position
         self.lowest, self.highest, self.advice = _possible_values(sensor)
         self.heard = -math.inf
 
 
 def _possible_values(sensor: Sensor) -> tuple[float, float, str]:
     if sensor.kind == "range":
-        return 0.0, _FARTHEST_RANGE, "a range needs a value from 0 to 1000000, in metres"
+        least = min(sensor.offset, 0.0) - 4.5 * sensor.noise  # Beside the anchor.
+        return least, _FARTHEST_RANGE, "a range needs a value from about 0 to 1000000, in metres"
     if sensor.kind == "bearing":
         return -4 * math.pi, 4 * math.pi, "a bearing needs a value in radians, within two turns"
     if sensor.kind == "tdoa":
@@ -109,6 +121,8 @@ class SensorIntake:
             noise = NAN if noise is None else _usable_noise(noise, inlet)
             if inlet.takes_fixes:
                 row = self._fix(reading, inlet.index, offset, noise)
+            elif inlet.is_difference and reading.reference is not None:
+                row = self._difference(reading, inlet, offset, noise)
             elif inlet.lowest <= (value := reading.value) <= inlet.highest:  # type: ignore[operator]
                 row = _pack(inlet.index, offset, noise, value + 0.0, NAN, NAN)  # type: ignore[operator]
             else:
@@ -130,6 +144,16 @@ class SensorIntake:
         if self._unlisted is None or (reading.x is None and reading.lat is None):
             raise Refusal("unknown_sensor", "the config has no such sensor; add it to [sensors]")
         return self._unlisted
+
+    def _difference(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
+        """A time difference that names its own reference."""
+        reference = self.inlets.get(reading.reference or "")
+        if reference is None or reference.takes_fixes:
+            raise Refusal("unknown_sensor", "the config has no such reference; add it to [sensors]")
+        most = inlet.highest + 2 * math.dist(inlet.position, reference.position)
+        if not -most <= (value := reading.value) <= most:  # type: ignore[operator]
+            raise Refusal("impossible", inlet.advice)
+        return _pack(inlet.index, offset, noise, value + 0.0, reference.index, NAN)  # type: ignore[operator]
 
     def _fix(self, reading: Reading, index: float, offset: float, noise: float) -> bytes:
         if reading.lat is not None and reading.lon is not None:
@@ -164,10 +188,16 @@ def is_geodetic(rows: bytes) -> bool:
     return rows[0] >= 0x80
 
 
-def renumbered(row: bytes, indices: Sequence[int]) -> bytes | None:
-    """A site's row under its sensor's new index, or None where that is -1."""
+def renumbered(row: bytes, indices: Sequence[int], differences: Sequence[bool]) -> bytes | None:
+    """A site's row under its sensor's new index, or None where that is -1.
+
+    `differences` marks the sensors of time differences, whose rows may name a reference too.
+    """
     old, *values = _unpacker(len(row))(row)
     new = indices[int(max(old, -1 - old))]
+    if values[3] >= 0 and differences[int(max(old, -1 - old))]:
+        values[3] = indices[int(values[3])]
+        new = new if values[3] >= 0 else -1
     return None if new < 0 else _pack(-1 - new if old < 0 else new, *values)
 
 
@@ -187,8 +217,8 @@ def project(values: list[float], frame: Frame) -> None:
 class VectorIntake:
     """The measurement vectors of a user's model. Those that share a step are averaged."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, periodic: Sequence[int] = ()) -> None:
+        self._size, self._periodic = size, frozenset(periodic)
         self._row = struct.Struct(f">{size + 1}d")
         self.row_size = self._row.size
         self._advice = f"the model needs a value that lists {size} numbers, null where missing"
@@ -208,7 +238,12 @@ class VectorIntake:
             return [*self._row.unpack(rows)[1:]]
         _, *columns = zip(*self._row.iter_unpack(rows), strict=True)
         present = ([value for value in column if not math.isnan(value)] for column in columns)
-        return [sum(values) / len(values) if values else NAN for values in present]
+        return [self._mean(at, values) if values else NAN for at, values in enumerate(present)]
+
+    def _mean(self, column: int, values: list[float]) -> float:
+        if column in self._periodic:
+            return math.atan2(sum(map(math.sin, values)), sum(map(math.cos, values)))
+        return sum(values) / len(values)
 
     def sensor_of(self, row: bytes) -> str:
         return ""

@@ -99,9 +99,9 @@ class Life:
         faded = self.rhythm * _RHYTHM_DECAY
         self.rhythm = faded if faded > gap else float(gap)
         if gap > schedule.lag:
-            self.window.publish(last)
+            self.window.publish(last, schedule.lag_readings)
         elif (since_pass := (self.index - 1 - self._phase) % schedule.period) < gap:
-            self.window.publish(self.index - 1 - since_pass - schedule.lag)
+            self.window.publish(self.index - 1 - since_pass - schedule.lag, schedule.lag_readings)
 
     def close(self) -> None:
         """Close the newest step, though no later one has begun."""

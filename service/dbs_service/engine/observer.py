@@ -52,5 +52,8 @@ class Observer:
     def refused(self, track: str, sensor: str, outcome: Outcome, advice: str) -> None:
         """A reading was left out. The two names are the sender's text; `advice` is safe to log."""
 
+    def wild(self, track: str, t: float, sensor: str) -> None:
+        """Hindsight did not believe this reading. `sensor` is its name in the config."""
+
     def failed(self, track: str, error: Exception) -> None:
         """A track's model or arithmetic failed, and the track starts anew."""

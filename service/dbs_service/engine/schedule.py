@@ -14,6 +14,7 @@ _SECOND_FIX_SECONDS = 4 * 3600.0
 _LONGEST_SECONDS = 2 * 86400.0
 _LONGEST_MODEL_GAP = 10_000
 _MISSED_REPORTS = 4
+_MISSED_SPARSE_REPORTS = 30  # A phone or a collar that rests reports far less often.
 _FAR_REPORTS = 30
 
 
@@ -31,6 +32,7 @@ class Schedule:
         self.grid = grid = Grid(step)
 
         self.lag = grid.steps(lag)
+        self.lag_readings = config.smoother.lag_readings
         self.period = max(1, round(min(period / step, 2.0**62)))
         self.clock_jump = grid.steps(tracks.clock_jump)
         self.lateness = self.lag if math.isfinite(lag) else self.clock_jump
@@ -42,6 +44,7 @@ class Schedule:
         self._idle = max(grid.steps(_IDLE_SECONDS), 10, 2 * self.lag if math.isfinite(lag) else 0)
         # A user's model is run through every step of a gap.
         self._longest_idle = self.longest if config.model is None else _LONGEST_MODEL_GAP
+        self._whole_idle = 0 if math.isfinite(lag) else self._longest_idle
 
         self._grace = tracks.grace
         self.close_wait = step + _CLOSE_MARGIN
@@ -57,10 +60,13 @@ class Schedule:
         if self._fixed_idle is not None:
             return self._fixed_idle
         idle = self._idle
-        if outdoors:
+        missed = _MISSED_REPORTS
+        if outdoors or self.lag_readings:
             seconds = _OUTDOOR_IDLE_SECONDS if rhythm else _SECOND_FIX_SECONDS
-            idle = max(idle, self.grid.steps(seconds))
-        return max(idle, min(int(_MISSED_REPORTS * rhythm), self._longest_idle))
+            idle = max(idle, self.grid.steps(seconds), self._whole_idle)
+        if self.lag_readings:
+            missed = _MISSED_SPARSE_REPORTS
+        return max(idle, min(int(missed * rhythm), self._longest_idle))
 
     def far(self, rhythm: float) -> float:
         """The distance beyond which two stamps of a track seem to come from different clocks."""

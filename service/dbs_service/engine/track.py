@@ -282,7 +282,7 @@ class Track:
         elif life.is_open and self._close_due(life) <= now:
             life.close()
         elif not life.is_open and life.window.has_tail and self._heard + schedule.tail_wait <= now:
-            life.window.publish(life.index)
+            life.window.publish(life.index, schedule.lag_readings)
         elif run := self._last_word(life):
             self._adopt(life, run)
         else:

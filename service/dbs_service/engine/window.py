@@ -2,16 +2,25 @@
 
 from bisect import bisect_left, bisect_right
 from time import perf_counter
-from typing import Literal
+from typing import Literal, cast
 
 import msgspec
 
-from dbs_core.tracking.interface import DISAGREEMENT, EFFECTIVE_SHARE, INNOVATION, Tracker
+from dbs_core.tracking.interface import (
+    DISAGREEMENT,
+    EFFECTIVE_SHARE,
+    INNOVATION,
+    ContinuousTracker,
+    Tracker,
+)
+from dbs_service.engine.between import Wanted
 from dbs_service.engine.context import Context
 from dbs_service.engine.intake import first_fix, project
 from dbs_service.engine.observer import Ending
 from dbs_service.geodesy import Frame
 from dbs_service.messages import Event, Filtered, Smoothed, Status
+
+_MOST_AT_ONCE = 8192  # The steps that one backward pass puts out, which bounds its memory.
 
 
 class WindowState(msgspec.Struct, array_like=True):
@@ -41,12 +50,14 @@ class Window:
         "_filtered",
         "_frame",
         "_indices",
+        "_latest",
         "_name",
         "_revised",
         "_rows",
         "_seed",
         "_status",
         "_tracker",
+        "_wanted",
         "published",
         "started",
     )
@@ -63,18 +74,24 @@ class Window:
         self._frame = context.frame
         self._status: Status = "initialising"
         self._diverged = False
+        self._latest: list[float] = []
+        self._wanted: list[Wanted] | None = None  # Of filtered estimates, and of smoothed ones.
+        if context.between is not None:
+            self._wanted = [Wanted(context.between, context.grid, name) for _ in range(2)]
         self.started = False
         self.published: int | None = None
         context.statuses[self._status] += 1
 
     @property
     def has_tail(self) -> bool:
-        """Whether any step still lacks its smoothed estimate."""
-        return bool(self._indices or self._revised)
+        """Whether any step lacks its smoothed estimate, and waits only for the time to pass."""
+        return len(self._indices) > self._context.schedule.lag_readings or bool(self._revised)
 
     def close(self, index: int, rows: list[bytes]) -> None:
         """Add the newest step, and put out its filtered estimate."""
         rows.sort()
+        if self._wanted is not None and self.started:
+            self._forecast(self._wanted[0], index - 1, None)
         self._indices.append(index)
         self._rows.append(b"".join(rows))
         result = self._filter()
@@ -82,11 +99,27 @@ class Window:
             return
         context = self._context
         estimate = context.describe(self._name, context.grid.time(index), result, self._frame)
-        context.outputs.append(Filtered(estimate))
+        if self._wanted is None:
+            context.outputs.append(Filtered(estimate))
+        else:
+            self._forecast(self._wanted[0], index, result)
         context.steps += 1
         context.observer.step(result[INNOVATION], result[EFFECTIVE_SHARE], result[DISAGREEMENT])
         if estimate.status != self._status:
             self._change_status(estimate.status, index)
+
+    def _forecast(self, wanted: Wanted, index: int, result: list[float] | None) -> None:
+        """Put out the filtered estimates wanted up to a step, which has `result` or is a gap."""
+        if result is not None:
+            self._latest = result
+        if not (times := wanted.through(index, index)):
+            return
+        results = [self._latest] * len(times)
+        if self._is_continuous and self._tracker is not None:
+            results = cast(ContinuousTracker, self._tracker).forecast(wanted.moments(times))
+        for t, each in zip(times, results, strict=True):
+            estimate = self._context.describe(self._name, t, each, self._frame)
+            self._context.outputs.append(Filtered(estimate))
 
     def rows_of(self, index: int) -> list[bytes]:
         """The rows of an unpublished step, to be handed to `revise` if they change."""
@@ -103,14 +136,17 @@ class Window:
         """Give a past step these rows."""
         self._revised[index] = rows
 
-    def publish(self, through: int) -> None:
-        """Run a backward pass, and put out the steps up to `through`."""
+    def publish(self, through: int, kept: int = 0) -> None:
+        """Run a backward pass, and put out the steps up to `through`, but not the newest `kept`."""
         self._filter()
-        count = bisect_right(self._indices, through)
-        error = self._release(count)
-        if error is not None:
-            self._reset(self._indices[count - 1], error)
-            self._drop(count)
+        left = min(bisect_right(self._indices, through), len(self._indices) - kept)
+        while left > 0:
+            count = min(left, _MOST_AT_ONCE)
+            if (error := self._release(count)) is not None:
+                self._reset(self._indices[left - 1], error)
+                return self._drop(left)
+            left -= count
+        return None
 
     def end(self, index: int, reason: Ending) -> None:
         """Put out all that is left of a life whose last step is `index`."""
@@ -195,19 +231,41 @@ class Window:
             return None
         context, began = self._context, perf_counter()
         try:
-            results = self._tracker.smooth(count)
+            times, results = self._look_back(self._tracker, count)
         except Exception as error:
             return error
         context.observer.backward_pass(perf_counter() - began)
-        describe, time, name, frame = context.describe, context.grid.time, self._name, self._frame
-        steps = zip(self._indices, results, strict=False)
-        estimates = [describe(name, time(index), result, frame) for index, result in steps]
-        context.outputs.append(Smoothed(estimates))  # type: ignore[arg-type]
+        describe, name, frame = context.describe, self._name, self._frame
+        estimates = [describe(name, *each, frame) for each in zip(times, results, strict=True)]
+        if estimates:
+            context.outputs.append(Smoothed(estimates))  # type: ignore[arg-type]
         context.smoothed += count
         self._tracker.forget(count)
         self._filtered -= count
         self._drop(count)
         return None
+
+    def _look_back(self, tracker: Tracker, count: int) -> tuple[list[float], list[list[float]]]:
+        """The times and the smoothed results that the oldest steps cover."""
+        context, indices = self._context, self._indices[:count]
+        wanted = None if self._wanted is None else self._wanted[1]
+        if wanted is None:
+            times = [*map(context.grid.time, indices)]
+        else:
+            times = wanted.through(indices[0], indices[-1])
+        if not self._is_continuous:
+            results = tracker.smooth(count)
+            return times, wanted.interpolated(times, indices, results) if wanted else results
+        moments = None if wanted is None else wanted.moments(times)
+        found = cast(ContinuousTracker, tracker).look_back(count, moments)
+        for step, sensor, delay in found.wild:
+            t = round(context.grid.time(indices[step]) + delay, 6)
+            context.observer.wild(self._name, t, context.sensor_names[sensor])
+        return times, found.results
+
+    @property
+    def _is_continuous(self) -> bool:
+        return hasattr(self._tracker, "look_back")
 
     def _drop(self, count: int) -> None:
         self.published = self._indices[count - 1]
