@@ -8,7 +8,7 @@ import pytest
 from benchmarks import traffic
 from dbs_service.config import Config
 from dbs_service.engine import Engine
-from dbs_service.messages import Event, Smoothed
+from dbs_service.messages import Event, Reading, Smoothed
 
 SENSORS = {name: {"kind": "range", "position": at} for name, at in traffic.ANCHORS.items()}
 STEPS = [readings for _, readings in traffic.steps(1, 120)]
@@ -19,6 +19,8 @@ CHANGES = {
     "longer lag": {"smoother": {"lag": 4}},
     "shorter lag": {"smoother": {"lag": 0.5}},
     "given an origin": {"site": {"origin": (52, 4)}},
+    "removed": {"sensors": {name: SENSORS[name] for name in "BCD"}},
+    "reordered": {"sensors": {name: SENSORS[name] for name in "DBAC"}},
 }
 
 
@@ -61,6 +63,43 @@ def test_the_track_goes_on_and_a_restart_on_either_side_changes_nothing(change):
 def test_the_same_config_changes_no_number_and_a_moved_sensor_does():
     assert run({"names": {"ignore": ["other"]}}) == run(None)
     assert run(CHANGES["moved"])[0][-1] != run(None)[0][-1]
+
+
+def test_what_was_learnt_of_a_sensor_follows_it_to_its_new_place_and_name():
+    steps = [
+        [
+            msgspec.structs.replace(each, value=each.value + 0.15 * (each.sensor == "A"))
+            for each in s
+        ]
+        for s in STEPS
+    ]
+    assert farthest(run(CHANGES["reordered"], steps)[0], run(None, steps)[0]) < 0.005
+
+    engine, hall = (
+        Engine(site()),
+        {"hall" if name == "A" else name: SENSORS[name] for name in "BACD"},
+    )
+    engine.add("tag", [step[0] for step in STEPS[:5]], 0.0)
+    assert engine.reconfigure(site(sensors=hall)) == []
+
+
+def test_steps_that_only_a_removed_sensor_filled_get_their_estimates():
+    steps = [[step[count % 4]] for count, step in enumerate(STEPS)]
+    estimates, events = run(CHANGES["removed"], steps)
+    kept = [step[0].t for count, step in enumerate(steps) if count < 62 or count % 4]
+    assert ([each.t for each in estimates], events) == (kept, ["started", "ended"])
+
+
+def test_a_reading_that_is_held_for_its_stamp_is_renumbered_too():
+    early = [Reading(step[0].t + 3600, "D", step[3].value) for step in STEPS[:2]]
+    results = []
+    for sensors in (SENSORS, CHANGES["reordered"]["sensors"]):
+        engine = Engine(site())
+        engine.add("tag", [*STEPS[0], *STEPS[1], *STEPS[2], *early], 0.0)
+        engine.reconfigure(site(sensors=sensors))
+        engine.finish()
+        results.append(engine.statistics(0).sensors["D"].readings)
+    assert results[0] == results[1] > engine.statistics(0).sensors["A"].readings
 
 
 def test_where_it_cannot_go_on_it_ends_with_all_its_estimates():
