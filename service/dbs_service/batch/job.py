@@ -12,6 +12,7 @@ from typing import Any
 
 from dbs_service.batch.origin import frame_of, move_into
 from dbs_service.batch.tally import Tally
+from dbs_service.batch.wanted import Wanted
 from dbs_service.columns import ReadingColumns
 from dbs_service.config import Config, resolve
 from dbs_service.engine import Engine
@@ -35,6 +36,7 @@ class Job:
     lag: float | None
     filtered: bool
     form: TrackFormat = STATE_CSV
+    wanted: Wanted | None = None
 
     def pieces(
         self, tracks: Tracks, tally: Tally, report: Report, workers: int = 1
@@ -49,7 +51,7 @@ class Job:
         self, tracks: Tracks, tally: Tally, report: Report = lambda _: None
     ) -> Iterator[tuple[Estimates, bool]]:
         """Estimates of one track at a time, and whether they begin a stretch of it."""
-        engine, done = Engine(self.config, lag=self.lag, observer=tally), 0
+        engine, done = Engine(self.config, lag=self.lag, observer=tally, between=self.wanted), 0
         for track, given in tracks.items():
             readings = ReadingColumns.of(given)
             run = _Run(self, tally)

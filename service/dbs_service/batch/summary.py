@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 
 from dbs_service.batch.tally import Cut, Tally
+from dbs_service.batch.wanted import At, Wanted
 from dbs_service.files.readings import Recording
 from dbs_service.files.table import tallied
 from dbs_service.text import counted, listed, printable, quoted
@@ -13,26 +14,31 @@ _SHOWN = 3
 _DATES = (1e8, 1e10)  # Other times count from a zero of their own.
 
 
-def summary(recording: Recording, tally: Tally, *, whole_path: bool = True) -> Iterator[str]:
-    """A line for each finding. Without the `whole_path`, its length would mean nothing."""
+def summary(recording: Recording, tally: Tally, wanted: Wanted | None = None) -> Iterator[str]:
+    """A line for each finding."""
+    whole_path = not isinstance(wanted, At)  # Or else its length means nothing.
     yield f"read as {recording.recognised}"
     if recording.passed_over:
         yield f"passed over: {tallied(recording.passed_over)}"
     if bad := recording.skipped - recording.passed_over.total():
         yield f"{counted(bad, 'row')} skipped"
-    if wild := sum(map(len, tally.wild_readings.values())):
-        yield f"{counted(wild, 'reading')} judged wild ({wild / len(recording):.1%})"
+    wild = sum(map(len, tally.wild_readings.values()))
+    yield f"{counted(wild, 'reading')} judged wild" + f" ({wild / len(recording):.2%})" * (wild > 0)
     before, after = _length(tally.distance_before), _length(tally.distance_after)
     if tally.distance_before and whole_path:
         yield f"distance travelled: {before} before, {after} after"
     elif tally.distance_after and whole_path:
         yield f"distance travelled: {after}"
     yield from _cuts(tally.cuts)
-    yield from troubles(tally)
+    yield from troubles(tally, wanted)
 
 
-def troubles(tally: Tally) -> Iterator[str]:
+def troubles(tally: Tally, wanted: Wanted | None = None) -> Iterator[str]:
     """A line for each reason that readings were refused, and for what went wrong in tracks."""
+    if wanted and (missed := wanted.missed(tally)):
+        yield f"{counted(missed, 'wanted time')} fell outside any track, and got no estimate"
+    elif wanted and not tally.steps:
+        yield "no wanted time falls within a track"
     by_reason: defaultdict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     for (outcome, advice, sensor), count in tally.refusals.most_common():
         by_reason[outcome, advice][sensor] = count

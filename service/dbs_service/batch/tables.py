@@ -16,6 +16,7 @@ from dbs_service.batch.inputs import read_recording, site_for, zone_for
 from dbs_service.batch.job import Job, is_geographic
 from dbs_service.batch.summary import summary, troubles
 from dbs_service.batch.tally import Tally
+from dbs_service.batch.wanted import Every, Wanted, check_wanted, read_wanted
 from dbs_service.config import Config
 from dbs_service.config.load import load_config
 from dbs_service.errors import UserError
@@ -36,6 +37,8 @@ def smooth_table(
     *,
     lag: float | Literal["all"] | None = None,
     estimate: Literal["smoothed", "filtered"] = "smoothed",
+    every: float | None = None,
+    at: Any = None,
     columns: Mapping[str, str] | None = None,
     timezone: str | None = None,
 ) -> Any:
@@ -44,7 +47,7 @@ def smooth_table(
     `table` is a pandas or Polars DataFrame, a dict of arrays, or the path of a file. Its columns
     are recognised as a file's are, and `columns` maps any other, as in `{"track": "MMSI"}`. With
     no `config` (a site's TOML file, or a `Config`) it holds fixes, and each track is smoothed
-    whole. The other arguments are the command's options.
+    whole. The other arguments are the command's options; `at` is a table too.
 
     The result is the same kind of table, or a dict of arrays for a file. It has the columns of a
     tracks file, and `time` if the table's times were dates. A mistake raises `UserError`. What was
@@ -56,10 +59,15 @@ def smooth_table(
     seconds = math.inf if lag == "all" or (lag is None and site is None) else lag
     if isinstance(seconds, str) or not (seconds is None or seconds >= 0):
         raise UserError(f'lag is {lag!r}; give seconds, or "all"')
-    given = _Given(table, "the table")
-    recording = read_recording(given.open, site, zone_for(site, timezone), columns)
+    check_wanted(every, at, estimate == "filtered")
+    wanted: Wanted | None = None if every is None else Every(every)
+    given, zone = _Given(table, "the table"), zone_for(site, timezone)
+    recording = read_recording(given.open, site, zone, columns)
     tracks = recording.columns_by_track()
-    job, tally = Job(site or site_for(tracks), seconds, estimate == "filtered"), Tally()
+    if at is not None:
+        wanted = read_wanted(_Given(at, "at").open, tracks, zone, columns, assume_utc=not site)
+    job = Job(site or site_for(tracks), seconds, estimate == "filtered", wanted=wanted)
+    tally = Tally()
     names: tuple[str, ...] = StateEstimate.__struct_fields__
     if job.config.model is None:
         names = estimate_columns(
@@ -72,9 +80,9 @@ def smooth_table(
         ):
             parts[name].append(np.array(values, object if isinstance(values[0], str) else float))
     if not tally.steps:
-        raise UserError(f"the table gives no track: {'; '.join(troubles(tally))}")
-    warnings = set(troubles(tally))
-    for line in summary(recording, tally):
+        raise UserError(f"the table gives no track: {'; '.join(troubles(tally, wanted))}")
+    warnings = set(troubles(tally, wanted))
+    for line in summary(recording, tally, wanted):
         _log.log(logging.WARNING if line in warnings else logging.INFO, "%s", line)
     return given.same_kind({name: np.concatenate(parts.pop(name)) for name in names})
 

@@ -51,6 +51,14 @@ def smooth(
     estimate: Annotated[
         Which, option("--estimate", case_sensitive=False, help="`filtered` has no hindsight.")
     ] = Which.smoothed,
+    every: Annotated[
+        float | None,
+        option("--every", metavar="SECONDS", help="Give estimates on this grid, not at the steps."),
+    ] = None,
+    at: Annotated[
+        Path | None,
+        option("--at", metavar="FILE", help="Give estimates at each row's `t` and `track`."),
+    ] = None,
     timezone: TimezoneOption = None,
     column: ColumnOption = None,
     plot: Annotated[
@@ -65,6 +73,7 @@ def smooth(
     from dbs_service.batch.summary import summary, troubles
     from dbs_service.batch.tally import Tally
     from dbs_service.batch.track_plot import write_track_plot
+    from dbs_service.batch.wanted import Every, Wanted, check_wanted, read_wanted
     from dbs_service.config.load import load_config
     from dbs_service.engine import Engine
     from dbs_service.files.formats import open_table
@@ -74,18 +83,22 @@ def smooth(
         raise UserError(f"{source} is a config; name the file of readings after it")
     site = load_config(config_path) if readings else None
     seconds = math.inf if seconds is None and site is None else seconds
-    refuse_to_overwrite(output, (config_path, readings))
+    check_wanted(every, at, estimate is Which.filtered)
+    wanted: Wanted | None = None if every is None else Every(every)
+    refuse_to_overwrite(output, (config_path, readings, at))
     if plot is not None:
         check_plot(plot)
-        refuse_to_overwrite(plot, (config_path, readings))
+        refuse_to_overwrite(plot, (config_path, readings, at))
         if site and site.model:
             raise UserError("--plot draws places, and a model's state has none; leave it out")
     zone, columns = zone_for(site, timezone), parse_columns(column)
     recording = read_recording(partial(open_table, source), site, zone, columns)
     tracks = recording.columns_by_track()
     config = site or site_for(tracks)
+    if at is not None:
+        wanted = read_wanted(partial(open_table, at), tracks, zone, columns, assume_utc=not site)
     form = _choose_format(output, config, tracks)
-    job = Job(config, seconds, estimate is Which.filtered, form)
+    job = Job(config, seconds, estimate is Which.filtered, form, wanted)
     tally = Tally(keep_paths=plot is not None)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # So that the draft is removed.
     with atomic_write(output) as stream, compile_notice():
@@ -96,13 +109,14 @@ def smooth(
                 stream.write((form.separator if number else form.start) + piece)
         if not tally.steps:
             with_site = f" with {config_path}" * (site is not None)
-            raise UserError(f"{source} gives no track{with_site}: {'; '.join(troubles(tally))}")
+            causes = "; ".join(troubles(tally, wanted))
+            raise UserError(f"{source} gives no track{with_site}: {causes}")
         stream.write(form.end)
-    steps = counted(tally.steps.total(), f"{estimate} step")
+    steps = counted(tally.steps.total(), "estimate" if wanted else f"{estimate} step")
     count = counted(len(recording), "reading")
     tell = note if is_stream(output) else say
     tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {count}.")
-    for line in summary(recording, tally):
+    for line in summary(recording, tally, wanted):
         tell(f"  {line}")
     if plot is not None:
         write_track_plot(plot, config, tracks, tally, printable(source.name))
