@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dbs_service import smooth_table
-from dbs_service.batch import track_plot
+from dbs_service.batch import backlog, track_plot
 from tests.files.samples import COUNT, HOME, RIDE, START, date, table
 from tests.files.test_one_command import NUMBERS, written
 
@@ -45,6 +45,21 @@ def test_at_gives_each_rows_time_and_counts_those_outside(dbsmooth, save, caplog
     assert "2 wanted times fell outside" in printed and "no readings of c" in caplog.text
 
 
+@pytest.mark.parametrize("estimate", ["smoothed", "filtered"])
+def test_the_origin_is_the_first_fix_whatever_times_are_wanted(save, estimate):
+    ride = RIDE[:30] + [(t + LATER, lat, lon) for t, lat, lon in RIDE[30:]]
+    path = save(table("t,lat,lon", lambda *fix: ",".join(map(str, fix)), ride))
+    result = smooth_table(path, at={"t": [START + LATER + 50.5]}, estimate=estimate)
+    assert result["x"] == pytest.approx([505], abs=3)
+
+
+def test_a_backlog_on_disk_changes_nothing(dbsmooth, monkeypatch):
+    printed = dbsmooth(*SMOOTH, "--every", 1, "--lag", 10), written()
+    monkeypatch.setattr(backlog, "_MOST_HELD", 5)
+    assert dbsmooth(*SMOOTH, "--every", 1, "--lag", 10) == printed[0]
+    assert np.array_equal(written(), printed[1])
+
+
 def test_times_with_no_track_are_for_all():
     result = smooth_table("in.csv", at={"t": [START + 1.234]}, columns={"track": "boat"})
     assert list(zip(result["track"], result["t"], strict=True)) == [
@@ -58,7 +73,6 @@ def test_times_with_no_track_are_for_all():
         ("--every 0", "give seconds"),
         ("--every nan", "give seconds"),
         ("--every 1 --at early.csv", "give one of them"),
-        ("--every 1 --estimate filtered", "leave out --estimate"),
         ("--at early.csv", "2 wanted times fell outside"),
         ("--at others.csv", "asks for c, but the readings are of a, b"),
         ("--at early.csv -o early.csv", "is the input"),

@@ -8,9 +8,11 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
-from dbs_service.batch.origin import frame_of, move_into
+from dbs_service.batch.backlog import Backlog
+from dbs_service.batch.origin import first_frame, frame_of, move_into
 from dbs_service.batch.tally import Tally
 from dbs_service.batch.wanted import Wanted
 from dbs_service.columns import ReadingColumns
@@ -52,14 +54,18 @@ class Job:
     ) -> Iterator[tuple[Estimates, bool]]:
         """Estimates of one track at a time, and whether they begin a stretch of it."""
         engine, done = Engine(self.config, lag=self.lag, observer=tally, between=self.wanted), 0
+        backlog, timing = Backlog(engine), resolve.timing(self.config)
+        holds_much = (timing.lag if self.lag is None else self.lag) > _PIECE * timing.step
+        tally.after_pass = backlog.collect if holds_much or self.wanted else None
         for track, given in tracks.items():
             readings = ReadingColumns.of(given)
-            run = _Run(self, tally)
+            run = _Run(self, tally, readings)
             for fed, outputs in run_track(engine, self.config, track, readings):
-                yield from run.take(outputs)
+                yield from run.take(chain(backlog.release(), outputs))
                 report(done + fed)
-            tally.note_end(readings, resolve.timing(self.config).step)
+            tally.note_end(readings, timing.step)
             done += len(readings)
+        tally.after_pass = None
 
     def _run_here(self, tracks: Tracks, tally: Tally, report: Report) -> Iterator[bytes]:
         form, track = self.form, None
@@ -93,8 +99,8 @@ class Job:
 class _Run:
     """Gathers one track's estimates into batches, all in the frame of its first stretch."""
 
-    def __init__(self, job: Job, tally: Tally) -> None:
-        self._filtered, self._tally = job.filtered, tally
+    def __init__(self, job: Job, tally: Tally, readings: ReadingColumns) -> None:
+        self._filtered, self._tally, self._readings = job.filtered, tally, readings
         self._has_own_origin = job.config.model is None and job.config.site.origin is None
         self._held: list[Any] = []
         self._is_first = self._lacks_frame = True
@@ -114,6 +120,8 @@ class _Run:
             elif type(output) is Event:
                 if output.event == "ended":
                     yield from self._release()
+                    if self._home is None and self._has_own_origin:  # It had no wanted time.
+                        self._home = first_frame(self._readings)
                     self._is_first = self._lacks_frame = True
                 self._tally.note_event(output)
             if len(held) >= _PIECE:

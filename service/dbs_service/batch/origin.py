@@ -9,6 +9,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from dbs_service.columns import ReadingColumns
 from dbs_service.geodesy import Frame
 from dbs_service.messages import Estimate
 
@@ -20,6 +21,15 @@ def frame_of(estimate: Estimate) -> Frame | None:
     if estimate.latitude is None or estimate.longitude is None:
         return None
     return Frame.through(estimate.x, estimate.y, estimate.latitude, estimate.longitude)
+
+
+def first_frame(readings: ReadingColumns) -> Frame | None:
+    """The frame of the earliest WGS84 fix, if there is one."""
+    if not readings.geographic:
+        return None
+    rows = readings.numbers("t", "lat", "lon")
+    rows = rows[~np.isnan(rows.sum(axis=1))]
+    return Frame(*rows[rows[:, 0].argmin(), 1:].tolist()) if len(rows) else None
 
 
 def move_into(home: Frame, own: Frame, estimates: Sequence[Estimate]) -> None:

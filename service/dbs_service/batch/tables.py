@@ -59,7 +59,7 @@ def smooth_table(
     seconds = math.inf if lag == "all" or (lag is None and site is None) else lag
     if isinstance(seconds, str) or not (seconds is None or seconds >= 0):
         raise UserError(f'lag is {lag!r}; give seconds, or "all"')
-    check_wanted(every, at, estimate == "filtered")
+    check_wanted(every, at)
     wanted: Wanted | None = None if every is None else Every(every)
     given, zone = _Given(table, "the table"), zone_for(site, timezone)
     recording = read_recording(given.open, site, zone, columns)

@@ -1,7 +1,7 @@
 """What came of a recording, counted as the engine goes."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -44,6 +44,7 @@ class Tally(Observer):
         self.distance_before = self.distance_after = 0.0
         self.keep_paths = keep_paths
         self.paths: defaultdict[str, list[Floats]] = defaultdict(list)
+        self.after_pass: Callable[[], None] | None = None
         self._last_event: Event | None = None
         self._spans: list[float] = []
         self._last_place = np.empty((0, 2))
@@ -53,6 +54,10 @@ class Tally(Observer):
 
     def failed(self, track: str, error: Exception) -> None:
         self.failures[describe_failure(error)] += 1
+
+    def backward_pass(self, seconds: float) -> None:
+        if self.after_pass is not None:
+            self.after_pass()
 
     def wild(self, track: str, t: float, sensor: str) -> None:
         self.wild_readings[track].append((t, sensor))

@@ -70,12 +70,10 @@ class At:
         return sum(map(len, self._times.values())) - tally.steps.total()
 
 
-def check_wanted(every: float | None, at: object, filtered: bool) -> None:
+def check_wanted(every: float | None, at: object) -> None:
     """Stop at options that do not go together."""
     if every is not None and at is not None:
         raise UserError("--every and --at both choose the times; give one of them")
-    if filtered and (every is not None or at is not None):
-        raise UserError("--every and --at give smoothed estimates; leave out --estimate filtered")
 
 
 def read_wanted(

@@ -83,7 +83,7 @@ def smooth(
         raise UserError(f"{source} is a config; name the file of readings after it")
     site = load_config(config_path) if readings else None
     seconds = math.inf if seconds is None and site is None else seconds
-    check_wanted(every, at, estimate is Which.filtered)
+    check_wanted(every, at)
     wanted: Wanted | None = None if every is None else Every(every)
     refuse_to_overwrite(output, (config_path, readings, at))
     if plot is not None:
@@ -112,7 +112,7 @@ def smooth(
             causes = "; ".join(troubles(tally, wanted))
             raise UserError(f"{source} gives no track{with_site}: {causes}")
         stream.write(form.end)
-    steps = counted(tally.steps.total(), "estimate" if wanted else f"{estimate} step")
+    steps = counted(tally.steps.total(), f"{estimate} {'estimate' if wanted else 'step'}")
     count = counted(len(recording), "reading")
     tell = note if is_stream(output) else say
     tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {count}.")
