@@ -71,7 +71,9 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
-        super()._optimize_final_module()
+        # Numba would first run a cheaper set of passes, to prune reference counts. There are none.
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
 
 
 class _WholeCompiler(Compiler):  # type: ignore[misc]
@@ -114,7 +116,8 @@ class Kernel:
     @cached_property
     def whole(self) -> Any:
         """Numba's dispatcher for calls from Python."""
-        return _cached(self.function, _nrt=self._allocates, pipeline_class=_WholeCompiler)
+        pipeline = Compiler if self._allocates else _WholeCompiler
+        return _cached(self.function, _nrt=self._allocates, pipeline_class=pipeline)
 
     @cached_property
     def _part(self) -> Any:

@@ -4,12 +4,14 @@ import argparse
 from collections.abc import Callable
 from functools import partial
 
+from benchmarks.library.speed import own_model
 from benchmarks.speed import ours, peers
 from benchmarks.speed.workload import LAG, STEP, Entry, Run, Workload, race, rmse, workload
 
-GTSAM, PARTICLE_FILTER = "GTSAM, incremental fixed-lag smoother", "Stone Soup, particle filter"
+GTSAM, PARTICLE_FILTER = "GTSAM, constant velocity", "Stone Soup, particle filter"
 PEERS = {
-    GTSAM: peers.gtsam_smoother,
+    GTSAM: partial(peers.gtsam_smoother, constant_velocity=True),
+    "GTSAM, random walk": peers.gtsam_smoother,
     PARTICLE_FILTER: peers.stonesoup_particles,
     "Stone Soup, EKF + RTS": peers.stonesoup_smoother,
     "FilterPy, EKF": peers.filterpy_filter,
@@ -29,6 +31,7 @@ def against_peers(steps: int, repeats: int) -> None:
     entries = {
         "dbsmooth, engine": Entry(ours.engine, data),
         "dbsmooth, a backward pass at every step": Entry(partial(ours.engine, period=STEP), data),
+        "dbsmooth, a user's own model": tuned(own_model, data),
         **{name: tuned(peer, data) for name, peer in PEERS.items()},
     }
     figures = race(entries, repeats)

@@ -34,13 +34,19 @@ _EPOCH = datetime(2026, 1, 1)
 _PRIOR = np.diag([100.0, 4.0, 100.0, 4.0])  # Of x, vx, y, vy.
 
 
-def gtsam_smoother(data: Workload, motion: float) -> Run:
-    """The incremental fixed-lag smoother at its fastest: positions only, and no covariances."""
+def gtsam_smoother(data: Workload, motion: float, *, constant_velocity: bool = False) -> Run:
+    """The incremental fixed-lag smoother at its fastest: positions only, and no covariances.
+
+    Constant velocity is then a factor on the second difference of three positions.
+    """
     parameters = gtsam.ISAM2Params()
     parameters.findUnusedFactorSlots = True
     smoother = gtsam.IncrementalFixedLagSmoother(LAG + STEP / 2, parameters)
     ranging = gtsam.noiseModel.Isotropic.Sigma(1, NOISE)
-    walking = gtsam.noiseModel.Isotropic.Sigma(2, motion * STEP**0.5)
+    walking = gtsam.noiseModel.Isotropic.Sigma(
+        2, (1.0 if constant_velocity else motion) * STEP**0.5
+    )
+    stiff, unit = np.eye(2) / (motion * STEP**1.5), gtsam.noiseModel.Unit.Create(2)
     anchors = [gtsam.symbol("a", index) for index in range(len(data.anchors))]
     steps, lag, still = data.ranges.tolist(), round(LAG / STEP), np.zeros(2)
 
@@ -48,7 +54,13 @@ def gtsam_smoother(data: Workload, motion: float) -> Run:
         positions, guess = np.empty_like(data.truth), data.truth[0]
         for k, ranges in enumerate(steps):
             graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-            if k:
+            if k > 1 and constant_velocity:
+                origin = gtsam.Values()
+                for key in (k - 2, k - 1, k):
+                    origin.insert(key, still)
+                bend = gtsam.JacobianFactor(k - 2, stiff, k - 1, -2 * stiff, k, stiff, still, unit)
+                graph.add(gtsam.LinearContainerFactor(bend, origin))
+            elif k:
                 graph.add(gtsam.BetweenFactorPoint2(k - 1, k, still, walking))
             else:
                 for key, place in zip(anchors, data.anchors, strict=True):

@@ -18,6 +18,7 @@ _ELLIPSE = -2.0 * math.log(1.0 - _COVERAGE)
 _TOO_WIDE = 0.97
 _NARROWEST = 0.85  # Further would misstate the noise that was measured.
 _LOST = 20.0  # A squared error this many times the usual counts for less and less.
+_DEVIATIONS = ("noise", "drift", "hidden_bias")
 _LAG_LOSS = 1.03
 _LAG_FACTORS = (1.0, 2.5, 5.0)
 
@@ -102,7 +103,7 @@ class Validation:
 def _scaled(site: Site, sensors: Sequence[int], factor: float) -> Site:
     """With all deviations scaled alike, only the covariances change."""
     changes = {
-        i: {field: factor * getattr(site.sensors[i], field) for field in ("noise", "drift")}
+        i: {field: factor * getattr(site.sensors[i], field) for field in _DEVIATIONS}
         for i in sensors
     }
     motion = site.motion

@@ -14,7 +14,7 @@ from dbs_core.tracking._model import RIVAL_WEIGHT, SETTLED
 from dbs_core.tracking._parity import observe_lasting, observe_ranges
 from dbs_core.tracking._records import NONE, Trellis, belief_in
 from dbs_core.tracking._report import report
-from dbs_core.tracking._revision import relinearise, reweigh
+from dbs_core.tracking._revision import inherit, is_calm, relinearise, reweigh
 from dbs_core.tracking._rows import follow_slots, restore_slots
 from dbs_core.tracking._status import AMBIGUOUS, DIVERGED, INITIALISING, TRACKING
 from dbs_core.tracking._tables import Tables
@@ -29,22 +29,24 @@ def play_round(
 ) -> bool:
     """Smooth the chain from the belief `packed`, judge every row again, and tell if all is settled.
 
-    The `first` round takes its pseudo-measurements from the lineage. One that `learns` leaves all
-    the window's evidence in the chain.
+    The `first` round takes its pseudo-measurements from the forward filter, and ends early if the
+    window is calm. One that `learns` leaves all the window's evidence in the chain.
     """
-    start, moved = belief_in(packed), 0.0
+    start, inherited = belief_in(packed), False
     tuning = start.tuning[0]
     if first:
         trace_back(tables, start, trellis, chain)
-    for guided in (True, False):
-        if guided and not first:
-            continue
-        if not guided:
-            _forget_evidence(chain)
-            filter_chain(tables, start, trellis, chain)
-            smooth_chain(tables, tuning, trellis, chain)
-        moved = relinearise(tables, tuning, trellis, chain, guided)
-        moved = max(moved, reweigh(tables, start, trellis.rows, chain, guided))
+        relinearise(tables, tuning, trellis, chain, True)
+        inherited = inherit(trellis.rows, chain)
+        if not inherited:
+            reweigh(tables, start, trellis.rows, chain, True)
+    _forget_evidence(chain)
+    filter_chain(tables, start, trellis, chain)
+    smooth_chain(tables, tuning, trellis, chain)
+    if inherited and not learns and is_calm(trellis, chain):
+        return True
+    moved = relinearise(tables, tuning, trellis, chain, False)
+    moved = max(moved, reweigh(tables, start, trellis.rows, chain, False))
     if learns:
         observe_lasting(tables, trellis, chain)
         observe_ranges(tables, tuning, trellis, chain)

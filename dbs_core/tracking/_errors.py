@@ -7,6 +7,7 @@ from dbs_core._jit import kernel
 from dbs_core.tracking._model import (
     BLOCKED_WIDTH,
     CLASSES,
+    REPEAT_WEIGHT,
     ROUGH,
     SOUND,
     STATED_NOISE,
@@ -14,7 +15,7 @@ from dbs_core.tracking._model import (
     WILD,
     WILD_WIDTH,
 )
-from dbs_core.tracking._records import NONE, Record, layout
+from dbs_core.tracking._records import NONE, POSITION, Record, layout
 from dbs_core.tracking._rows import drift_variance
 
 ERROR = layout(
@@ -25,6 +26,7 @@ ERROR = layout(
     ("fits", "f8", (CLASSES,)),  # 1 where such a reading agrees with the track
     ("factor", "f8"),
     ("excess", "f8"),  # the part that a reading states beyond the usual
+    ("unchecked", "f8"),  # the variance that a fix may have unseen
     ("stickiness", "f8"),
     ("freshness", "f8"),  # what the time since the last reading leaves of the stickiness
 )
@@ -42,6 +44,9 @@ def describe(sensor: Record, tuning: Record, row: Record, error: Record) -> None
     others = error["excess"] = row["excess"]
     if adaptation > 1.0 and row["band"] != NONE:
         others = error["excess"] = row["excess"] * tuning["excess"][row["band"]]
+        others /= REPEAT_WEIGHT if row["repeated"] else 1.0
+    unchecked = kind == POSITION and adaptation > 1.0 and row["band"] == NONE
+    error["unchecked"] = row["variance"] * tuning["lasting"][kind] if unchecked else 0.0
     if row["slot"] == NONE:
         others += drift_variance(sensor, tuning) * row["load"] ** 2
     bias = sensor["blocked_bias"] * (math.sqrt(factor) if sensor["learns_blocked_bias"] else 1.0)
@@ -127,6 +132,24 @@ def normalise(odds: Floats) -> float:
 
 
 @kernel
+def believed_share(error: Record, odds: Floats, spread: float) -> float:
+    """The probability of the classes in which a reading outweighs its prediction."""
+    total = 0.0
+    for c in range(WILD):
+        total += odds[c] * (error["variances"][c] < spread)
+    return total
+
+
+@kernel
+def keep_verdict(error: Record, odds: Floats, spread: float, believed: bool) -> float:
+    """Keep only those classes, or only the others, and give the probability that they had."""
+    for c in range(CLASSES):
+        if (c != WILD and error["variances"][c] < spread) != believed:
+            odds[c] = 0.0
+    return normalise(odds)
+
+
+@kernel
 def pseudo_measurement(
     error: Record, odds: Floats, innovation: float, spread: float, extra: float
 ) -> tuple[float, float]:
@@ -169,4 +192,4 @@ def typical_noise(error: Record, odds: Floats) -> float:
     deviation = odds[WILD] * math.sqrt(error["noises"][SOUND])
     for c in range(WILD):
         deviation += odds[c] * math.sqrt(error["noises"][c])
-    return deviation * deviation
+    return float(deviation * deviation + error["unchecked"])

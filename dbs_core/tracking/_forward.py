@@ -63,7 +63,7 @@ def advance(
     summary["index"], budget["variant"], budget["drawn"] = index, key % VARIANTS, 0
     split_statements(tables, summary, rows)
     assign_slots(tables, summary, tuning, room.slots, rows)
-    slots = room.slots[: summary["slots"]]
+    slots, step["slots"] = room.slots[: summary["slots"]], summary["slots"]
 
     predict_mixture(work, tables, before, summary, slots, rows, step)
     misfit = _use_readings(work, tables, tuning, slots, rows, step, health)

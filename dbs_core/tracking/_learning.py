@@ -48,6 +48,12 @@ def _learn_kind(usual: Record, kind: int, evidence: Record, tuning: Record) -> N
     drift, pace, lasting = 1.0, 1.0, 0.0
     if kind == POSITION:  # A lone source's drift shows only in how fast it changes.
         pace = min(_factor(evidence["pace"][kind], model.NOISE_DEVIATION), 1.0)
+        lasting = (model.UNCHECKED_FIX / model.LASTING_FIX) ** 2 / (
+            1.0 + evidence["noise"][kind, 1]
+        )
+        drift = min(
+            noise * (model.MOST_FIX_DRIFT * usual["noise"] / (usual["drift"] + 1e-100)) ** 2, 1.0
+        )
     else:
         products, freedom = evidence["lasting"][kind]
         lasting = max(products, 0.0) / max(freedom, 0.1 * evidence["white"][kind, 1], 1e-100)

@@ -49,8 +49,15 @@ WILD_WIDTH = 10.0
 """In `noise`. A wild reading says nothing, and its density takes over however far out it lies."""
 FIRST_FIX_WILD = 0.05
 """A receiver that has just woken often repeats an old fix."""
-STICKING_TIME = 60.0
-"""Seconds after which the class of a sensor's last reading counts half. Surroundings change."""
+STICKING_TIME = 15.0
+"""Seconds after which the class of a sensor's last reading counts half, as surroundings change.
+Fixes further apart than this say little of their noise: any scatter may as well be motion."""
+UNCHECKED_FIX = 2.5
+"""In `noise`: how far off a fix may be that states no accuracy, until others have checked it."""
+MOST_FIX_DRIFT = 1.5
+"""In the noise that is learnt. More would take a slow tag for a wandering error."""
+REPEAT_DISTANCE, REPEAT_WEIGHT = 0.1, 0.1
+"""A poor fix this near the last, in what it states, has the same error, and counts for this much."""
 MOST_STICKINESS = {"range": 0.7, "position": 0.95}
 """A line of sight lasts, and so does a street canyon. Elsewhere it would only let a track ignore
 for good the one sensor that disagrees."""
@@ -61,8 +68,8 @@ BRAKING = 4.0
 """In m/s^2: a tag comes to rest only from a speed that it could have shed since the last step."""
 REST_ODDS = 3.0
 """Hindsight holds a tag still only at these odds: a wrong rest costs more than a wrong creep."""
-CRUISING_SPEED = 1.0
-"""In m/s. Below it a steady course cannot be told from a wandering error, so it counts as rest."""
+CRUISING_SPEED, CRUISING_STRIDE = 1.0, 3.0
+"""In m/s, and in metres a step. Below both, a steady course looks like a wandering error."""
 
 # Priors of what is learnt. A deviation is that of the log of a variance's factor.
 NOISE_DEVIATION = 2.0
@@ -132,5 +139,7 @@ FORK_ODDS = 0.002
 SETTLED = 0.3
 """In deviations: the backward pass ends when no new pseudo-measurement moves its row further."""
 MOST_ROUNDS = 8
+CALM = 2.0
+"""In `noise`: if hindsight changes no innovation by more, the forward filter's verdicts stand."""
 REVIEW, YOUNG, MEMORY = 16, 64, 512
 """In steps: how often a track learns, until when it starts over to do so, and its memory."""

@@ -4,7 +4,7 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
-from dbs_core.tracking._model import BRAKING, CRUISING_SPEED, REST
+from dbs_core.tracking._model import BRAKING, CRUISING_SPEED, CRUISING_STRIDE, REST
 from dbs_core.tracking._records import NONE, Record, Records
 from dbs_core.tracking._tables import Tables
 
@@ -48,7 +48,9 @@ def entry_odds(regime: Record, gaussian: Floats, axes: int, seconds: float) -> f
             square += (gaussian[-1, v] ** 2 + gaussian[v, v]) / CRUISING_SPEED**2
     if rests:
         return math.exp(-0.5 * square)
-    return min(square, 1.0) ** 2 if cruises and regime["noise"] < 0.1 * CRUISING_SPEED else 1.0
+    if not cruises or regime["noise"] >= 0.1 * CRUISING_SPEED:
+        return 1.0
+    return float(min(square + regime["noise"] ** 2 * seconds**3 / 3 / CRUISING_STRIDE**2, 1.0) ** 2)
 
 
 @kernel

@@ -155,8 +155,7 @@ class Passes:
     def _lay_out(self, start: Floats, traces: Sequence[Trace]) -> Window:
         joined = map(bytearray().join, zip(*traces, strict=True))
         trellis = Trellis(*map(np.frombuffer, joined, TRELLIS_TYPES))
-        used = (trellis.rows[name].max(initial=-1) + 1 for name in ("slot", "reference_slot"))
-        slots = int(max(*used, records.slot_count(start)))
+        slots = int(trellis.steps["slots"][-1])
         chain = blank_chain(self.tables, len(trellis.steps), len(trellis.rows), slots)
         return Window(start, trellis, chain)
 

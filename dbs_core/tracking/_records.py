@@ -104,6 +104,10 @@ ROW = layout(
     ("load", "f4"),  # the factor on its drift
     ("since", "f4"),  # seconds from its sensor's last step
     ("bias", "f4"),  # what the forward filter put down to drifts
+    ("innovation", "f4"),  # from here, what nearly all of its components agreed on; else NaN
+    ("precision", "f4"),
+    ("information", "f4"),
+    ("noise", "f4"),
     ("sensor", "i4"),
     ("reference", "i4"),  # of a time difference, or NONE for the sensor's own
     ("slot", "i2"),  # of its sensor's drift
@@ -111,7 +115,7 @@ ROW = layout(
     ("axis", "i1"),
     ("joint", "i1"),  # how many rows from here on are one reading; 0 within it
     ("band", "i1"),  # of its excess, or NONE if it states no noise
-    ("repeated", "?"),  # whether its sensor's last value was the same
+    ("repeated", "?"),  # whether its sensor's last reading was all but the same
     ("fresh", "?"),  # whether its slot was given to it at this step
     ("fresh_reference", "?"),
 )
@@ -121,6 +125,7 @@ STEP = layout(
     ("rows", "i4"),
     ("modes", "i4"),
     ("edges", "i4"),
+    ("slots", "i4"),
     ("status", "i4"),
     ("searches", "i4"),
     ("alarmed", "?"),
@@ -201,8 +206,3 @@ def pack(belief: Belief) -> Floats:
     summary["slots"], summary["modes"] = len(belief.slots), len(belief.modes)
     joined = bytearray().join(part.tobytes() for part in (summary, *belief[1:]))
     return np.frombuffer(joined).copy()
-
-
-def slot_count(packed: Floats) -> int:
-    """How many slots a belief has."""
-    return int(packed[:_SUMMARY_END].view(SUMMARY)["slots"][0])

@@ -11,7 +11,15 @@ from dbs_core._jit import kernel
 from dbs_core.tracking import _errors as errors
 from dbs_core.tracking._chain import Chain
 from dbs_core.tracking._laws import linearise
-from dbs_core.tracking._model import CLASSES, ROUGH, SOUND, WILD
+from dbs_core.tracking._model import (
+    CALM,
+    CLASSES,
+    RIVAL_DISTANCE,
+    ROUGH,
+    STICKING_TIME,
+    SOUND,
+    WILD,
+)
 from dbs_core.tracking._motion import delay_variance
 from dbs_core.tracking._records import NONE, POSITION, Belief, Record, Records, Trellis
 from dbs_core.tracking._rows import follow_slots, restore_slots
@@ -82,6 +90,32 @@ def _dot(left: Floats, right: Floats) -> float:
 
 
 @kernel
+def inherit(rows: Records, chain: Chain) -> bool:
+    """Take the forward filter's pseudo-measurements, if it was of one mind about every row."""
+    for at in range(len(rows)):
+        row, line = rows[at], chain.lines[at]
+        if row["joint"] != 1 or math.isnan(row["innovation"]):
+            return False
+        line["precision"], line["information"] = row["precision"], row["information"]
+        line["noise"], line["fit"] = row["noise"], 1.0
+    return True
+
+
+@kernel
+def is_calm(trellis: Trellis, chain: Chain) -> bool:
+    """Whether hindsight says of every row about what the forward filter did. If so, note misses."""
+    first = 0
+    for k in range(len(trellis.steps)):
+        for at in range(first, first + trellis.steps[k]["rows"]):
+            row, line = trellis.rows[at], chain.lines[at]
+            if not (line["innovation"] - row["innovation"]) ** 2 < CALM**2 * row["noise"]:
+                return False
+            line["miss"] = line["intercept"] + _dot(chain.slopes[at], chain.marginals[k, -1])
+        first += trellis.steps[k]["rows"]
+    return True
+
+
+@kernel
 def reweigh(tables: Tables, start: Belief, rows: Records, chain: Chain, guided: bool) -> float:
     """Find each reading's class, along its sensor's chain of them, and its pseudo-measurement.
 
@@ -116,6 +150,11 @@ def reweigh(tables: Tables, start: Belief, rows: Records, chain: Chain, guided: 
             errors.normalise(last)
         for c in range(CLASSES):
             evidence["classes"][kind, c] += odds[c]
+        spread = line["spread"]
+        if spread > RIVAL_DISTANCE * error["variances"][SOUND]:
+            # The two verdicts are two places, and a point between them is in neither.
+            believed = errors.believed_share(error, odds, 0.1 * spread)
+            errors.keep_verdict(error, odds, 0.1 * spread, believed > 0.5)
         for each in chain.lines[at : at + row["joint"]]:
             moved = max(moved, _replace(error, odds, each, guided))
             if not guided:
@@ -177,12 +216,13 @@ def _observe_noise(
     evidence: Record,
 ) -> None:
     """Each part of the error's variance is credited with its share of the squared innovation."""
+    counted = 1.0 / (1.0 + (row["since"] / STICKING_TIME) ** 4) if kind == POSITION else 1.0
     for c in range(WILD):
         if odds[c] < 1e-4:
             continue
         inverse = 1.0 / (line["spread"] + line["extra"] + error["variances"][c])
         square = (line["innovation"] - error["biases"][c]) ** 2 * inverse
-        weight = odds[c] * error["noises"][c] * inverse
+        weight = counted * odds[c] * error["noises"][c] * inverse
         evidence["noise"][kind, 0] += weight * square * error["factor"]
         evidence["noise"][kind, 1] += weight
         if error["excess"] > 0.0 and not row["repeated"]:  # A cell's fix repeats, however wrong.

@@ -4,7 +4,15 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
-from dbs_core.tracking._model import BAND_WIDTH, BANDS, CLASSES, FIRST_FIX_WILD, USUAL_MEMORY, WILD
+from dbs_core.tracking._model import (
+    BAND_WIDTH,
+    BANDS,
+    CLASSES,
+    FIRST_FIX_WILD,
+    REPEAT_DISTANCE,
+    USUAL_MEMORY,
+    WILD,
+)
 from dbs_core.tracking._records import NONE, POSITION, TDOA, Record, Records
 from dbs_core.tracking._tables import Tables
 from dbs_core.tracking.interface import READING_WIDTH
@@ -81,11 +89,15 @@ def assign_slots(
         at, fresh = _slot_of(tables, summary, tuning, slots, row["sensor"] + 0, row["axis"] + 0)
         row["slot"], row["fresh"], row["repeated"] = at, fresh, False
         if at != NONE:
-            row["repeated"], slots[at]["value"] = slots[at]["value"] == row["value"], row["value"]
+            moved, slots[at]["value"] = row["value"] - slots[at]["value"], row["value"]
+            row["repeated"] = moved * moved <= REPEAT_DISTANCE**2 * row["excess"]
         at, fresh = NONE, False
         if row["reference"] != NONE:
             at, fresh = _slot_of(tables, summary, tuning, slots, row["reference"] + 0, 0)
         row["reference_slot"], row["fresh_reference"] = at, fresh
+    for first in range(len(rows)):
+        for row in rows[first + 1 : first + rows[first]["joint"]]:
+            rows[first]["repeated"] &= row["repeated"]
 
 
 @kernel

@@ -107,7 +107,7 @@ class SiteTracker:
                     self._snapshots.pop(old, None)
 
     def _review(self, number: int) -> None:
-        """Learn from the newest steps. A young track starts over with what all of them teach."""
+        """Learn from the newest steps, later from half of them. A young track starts over."""
         passes = self._passes
         if _starts_over(number):
             window = passes.smooth_and_learn(self._retuned(0), self._traces)
@@ -117,10 +117,10 @@ class SiteTracker:
                 self._belief, self._traces[at] = self._again(self._belief, at)
                 if (at + 1) % _SNAPSHOT == 0:
                     self._snapshots[at + 1] = Snapshot(self._belief, self._evidence)
-        elif number % REVIEW == 0:
+        elif number % (REVIEW if number <= MEMORY // 2 else 2 * REVIEW) == 0:
             start = self._snapshots[number - REVIEW].belief
             window = passes.smooth(start, self._traces[-REVIEW:], learns=True)
-            kept = 1.0 - REVIEW / min(MEMORY, 0.6 * number)
+            kept = 1.0 - REVIEW / min(MEMORY // 2, 0.6 * number)
             self._evidence = kept * self._evidence + window.evidence
             self._belief, _ = passes.learn(self._belief, self._evidence)
 

@@ -19,13 +19,14 @@ from dbs_core.tracking._model import (
     CLASSES,
     FORK_ODDS,
     MOST_MODES,
+    RIVAL_WEIGHT,
     SOUND,
     SPLIT_CURVATURE,
     SPLIT_NOISE,
-    WILD,
 )
 from dbs_core.tracking._motion import delay_variance
 from dbs_core.tracking._records import NONE, Record, Records
+from dbs_core.tracking._status import fitting_share
 from dbs_core.tracking._tables import Tables
 from dbs_core.tracking._workspace import Workspace
 
@@ -72,6 +73,7 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
     """
     mixture, reading, error = work.mixture, work.reading[0], work.error[0]
     order, noise, axes = mixture.order, error["variances"][SOUND], mixture.counts[0]["axes"]
+    rows[0]["innovation"] = math.nan
     if len(rows) > 1 or work.budget[0]["eager"]:
         return 0
     residual = _predict_values(work, tables, tuning, rows, order[0])
@@ -91,7 +93,7 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
         place[a], reach = leader[size, a], reach + leader[a, a]
     reach *= math.sqrt(1e-2 * noise / (residual + 1e-12 * noise))
     pull = information + precision * innovation  # The slope of its log at the leader's mean.
-    own, count = _log_mean_factor(precision, pull, 0.0, spread), 0
+    own, count, agreed = _log_mean_factor(precision, pull, 0.0, spread), 0, 0.0
     for at in range(mixture.counts[0]["alive"]):
         c, cross = order[at], work.cross[:size]
         gaussian, component, square = gaussian_of(mixture, c), mixture.components[c], 0.0
@@ -102,6 +104,7 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
         if at > 0 and (shift * shift + variance > 2.0 * noise or square > reach):
             continue
         reading["surprise"] += component["weight"] * innovation**2 / (spread + extra + noise)
+        agreed += component["weight"]
         ratio = math.exp(min(_log_mean_factor(precision, pull, shift, variance) - own, 100.0))
         component["weight"] *= density * ratio
         component["log_scale"] = scale
@@ -111,6 +114,10 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
         condition(gaussian, cross, terms[0], terms[1])
         order[at], order[count] = order[count], c
         count += 1
+    if agreed > 1.0 - RIVAL_WEIGHT and fitting_share(error, odds) > 1.0 - RIVAL_WEIGHT:
+        row = rows[0]
+        row["innovation"], row["noise"] = innovation, errors.typical_noise(error, odds)
+        row["precision"], row["information"] = precision, information
     return count
 
 
@@ -147,7 +154,7 @@ def _absorb(work: Workspace, count: int, c: int) -> None:
     mixture, reading, error = work.mixture, work.reading[0], work.error[0]
     component, odds, rival = mixture.components[c], reading["odds"], reading["rival"]
     innovations, spreads = reading["innovations"][:count], reading["spreads"][:count]
-    square = believed = 0.0
+    square = 0.0
     for i in range(count):
         square += innovations[i] ** 2 / (spreads[i] + error["variances"][SOUND]) / count
     reading["surprise"] += component["weight"] * square
@@ -156,19 +163,20 @@ def _absorb(work: Workspace, count: int, c: int) -> None:
         odds[k] *= reading["prior"][k]
         reading["posterior"][k] += component["weight"] * odds[k]
     component["weight"] *= errors.normalise(odds)
-    for k in range(WILD):
-        believed += odds[k] * (error["variances"][k] < spreads[0])
+    believed = errors.believed_share(error, odds, spreads[0])
     # How far apart the two verdicts leave the tag, in the squared deviations of believing.
     distance = spreads[0] / error["variances"][SOUND] * max(square, 1.0)
     doubt = min(believed, 1.0 - believed)
     affordable = work.budget[0]["particles"] > 0 and mixture.counts[0]["alive"] < 2 * MOST_MODES
     if doubt > FORK_ODDS and doubt * distance > 4.0 and affordable:
         for k in range(CLASSES):
-            doubted = k == WILD or error["variances"][k] >= spreads[0]
-            rival[k], odds[k] = (odds[k], 0.0) if doubted else (0.0, odds[k])
-        twin = clone(mixture, c, mixture, component["weight"] * errors.normalise(rival))
-        component["weight"] *= errors.normalise(odds)
+            rival[k] = odds[k]
+        share = errors.keep_verdict(error, rival, spreads[0], False)
+        twin = clone(mixture, c, mixture, component["weight"] * share)
+        component["weight"] *= errors.keep_verdict(error, odds, spreads[0], True)
         _condition(work, count, gaussian_of(mixture, twin), rival)
+    elif doubt <= FORK_ODDS:
+        errors.keep_verdict(error, odds, spreads[0], believed > 0.5)
     _condition(work, count, gaussian_of(mixture, c), odds)
 
 

@@ -74,22 +74,23 @@ class Sensor:
         if "offset" in changes:
             usual["offset_error"] = 0.0
         if "blocked" in changes and kind == "range":
-            usual["blocked_bias"], changes = 0.5, {"blocked_bias": 0.5, **changes}
+            changes = {"blocked_bias": 0.5, **changes}
         elif "blocked_bias" in changes and kind == "range":
             usual["blocked"] = 0.02
-        plain = cls(kind="position" if kind == "gnss" else kind, stated=frozenset(changes), **usual)
-        return replace(plain, **changes)
+        sensor = replace(cls(kind="position" if kind == "gnss" else kind, **usual), **changes)
+        return replace(sensor, stated=frozenset(filter(sensor.learns, LEARNABLE.intersection(changes))))
 
     def learns(self, field: str) -> bool:
         """Whether a track takes the field's value as a first guess, and learns a better one."""
         return self.adaptation > 1.0 and field not in self.stated and getattr(self, field) != 0.0
 
 
+LEARNABLE = frozenset(("drift", "drift_time", "outliers", "blocked", "blocked_bias"))
 _FREE = 1e4
 _TYPICAL: dict[str, dict[str, Any]] = {
     "range": {
         **{"noise": 0.1, "adaptation": _FREE, "drift": 0.03, "drift_time": 1000.0},
-        **{"offset_error": 0.3, "scale_error": 0.05, "blocked": 0.15, "blocked_bias": 0.15},
+        **{"offset_error": 0.5, "scale_error": 0.05, "blocked": 0.15, "blocked_bias": 0.15},
         **{"hidden_bias": 0.02, "shared_hidden_bias": 0.08},
     },
     "rssi": {
@@ -161,7 +162,7 @@ def _ladder(rest: Regime, *families: tuple[float, dict[float, float]]) -> tuple[
 
 INDOORS = Motion(
     adaptation=20.0,
-    ladder=_ladder(Regime(0.015, REST, 1), (60.0, {0.06: 1, 0.25: 2, 1.0: 1, 4.0: 0.2})),
+    ladder=_ladder(Regime(0.015, REST, 1), (60.0, {0.04: 1, 0.15: 2, 0.6: 1, 3.0: 0.2})),
 )
 """From a creeping robot to a drone."""
 AMONG_RECEIVERS = Motion(noise=0.4, damping_time=5.0)

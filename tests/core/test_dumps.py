@@ -41,7 +41,7 @@ def test_a_dump_that_is_cut_short_or_newer_is_refused(version):
             tracker_of("extrinsic").load(damaged)
 
 
-@pytest.mark.parametrize("traced", [32, 4096])
+@pytest.mark.parametrize("traced", [72, 4096])
 def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced):
     monkeypatch.setattr(_site_tracker, "_TRACED", traced)
     monkeypatch.setattr(_site_tracker, "_SPARSE_SNAPSHOT", 32)

@@ -8,7 +8,7 @@ import pytest
 
 from dbs_core.settings import Settings
 from dbs_core.tracking._motion import motion_terms
-from dbs_core.tracking._records import slot_count
+from dbs_core.tracking._records import parts
 from dbs_core.tracking.interface import ESTIMATE, Status
 from dbs_core.tracking.site import Motion, Sensor, Site
 from dbs_core.tracking.trackers import SiteTrackers
@@ -182,7 +182,7 @@ def test_the_state_is_bounded_by_the_sensors_heard_not_by_the_site():
         (rows,) = readings(corridor[first : first + 4], [place], seed=k)
         rows[:, 0] += first
         result = tracker.step(k, rows.ravel().tolist())
-        sizes.append(4 + slot_count(tracker._belief))
+        sizes.append(4 + len(parts(tracker._belief).slots))
     assert (sizes[0], max(sizes)) == (4 + 4, 4 + 6)
     assert math.dist(result[ESTIMATE : ESTIMATE + 2], place[:2]) < 0.3
 

@@ -80,11 +80,11 @@ def test_a_whole_track_of_fixes_is_not_cut_by_a_night():
 
 
 def test_a_wild_reading_is_reported_once_with_its_stamp_and_sensor():
-    class Wild(Observer, list):
+    class Wild(Observer):
         def wild(self, *reading):
-            self.append(reading)
+            found.append(reading)
 
-    readings, found = ranges(0, 12, shift=0.03), Wild()
+    readings, found = ranges(0, 12, shift=0.03), []
     readings[202].value += 9.0
-    from_file(range_site(), readings, observer=found)
+    from_file(range_site(), readings, observer=Wild())
     assert found == [("tag", pytest.approx(readings[202].t, abs=1e-5), "C")]

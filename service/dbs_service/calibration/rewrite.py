@@ -7,11 +7,10 @@ from typing import Any
 from msgspec.structs import replace
 
 from dbs_core.fitting import Calibration
-from dbs_core.tracking.site import Motion, Sensor
+from dbs_core.tracking.site import LEARNABLE, Motion, Sensor
 from dbs_service.config import Config, resolve
 from dbs_service.config.tracking import MotionSection, SensorLaw, SignalMapSection
 
-_LEARNABLE = ("drift", "drift_time", "outliers", "blocked", "blocked_bias")
 _DIGITS = {"scale": 5, "exponent": 4}
 _OFFSET_DECIMALS = {"rssi": 2, "bearing": 5}
 
@@ -27,7 +26,7 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
     kinds, sensors = dict(config.kinds), dict(config.sensors)
     for kind in dict.fromkeys(section.kind for name, section in sensors.items() if name in heard):
         values = {name: _values(laws[name]) for name in laws if sensors[name].kind == kind}
-        left = [key for key in _LEARNABLE if all(laws[name].learns(key) for name in values)]
+        left = [key for key in LEARNABLE if all(laws[name].learns(key) for name in values)]
         spelt = (key for key in _keys(kind) if key not in left)
         usual = {key: _usual([own[key] for own in values.values()]) for key in spelt}
         kinds[kind] = SensorLaw(**usual)
