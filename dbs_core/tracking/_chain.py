@@ -16,7 +16,7 @@ from dbs_core._linalg import copy, fill
 from dbs_core._views import view
 from dbs_core.tracking._errors import ERROR, kalman_terms
 from dbs_core.tracking._model import CLASSES, MOST_MODES
-from dbs_core.tracking._motion import drift_terms, motion_terms, predict, pull_back
+from dbs_core.tracking._motion import drift_terms, predict, pull_back, regime_terms
 from dbs_core.tracking._records import (
     EVIDENCE,
     NONE,
@@ -127,7 +127,7 @@ def filter_chain(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) 
         if link["restarts"]:
             search_prior(step, slots, axes, gaussian)
         else:
-            terms = motion_terms(step["seconds"], link["noise"], link["damping_time"])
+            terms = regime_terms(step["seconds"], link["noise"], link["damping_time"])
             predict(gaussian, axes, terms, decays, added)
         for at in range(first, first + step["rows"]):
             line = chain.lines[at]
@@ -175,7 +175,7 @@ def smooth_chain(tables: Tables, tuning: Record, trellis: Trellis, chain: Chain)
             fill(adjoint, 0.0)
             continue
         _observe_pace(tables, tuning, chain, k, adjoint)
-        terms = motion_terms(step["seconds"], link["noise"], link["damping_time"])
+        terms = regime_terms(step["seconds"], link["noise"], link["damping_time"])
         pull_back(adjoint, axes, terms, chain.drifts[k, 0])
 
 

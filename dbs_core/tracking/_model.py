@@ -63,7 +63,7 @@ MOST_STICKINESS = {"range": 0.7, "position": 0.95}
 for good the one sensor that disagrees."""
 
 REST = 0.2
-"""In seconds: the damping time of a tag at rest."""
+"""In seconds: the damping time that marks the regime of rest, in which a tag only creeps."""
 BRAKING = 4.0
 """In m/s^2: a tag comes to rest only from a speed that it could have shed since the last step."""
 REST_ODDS = 3.0
@@ -139,6 +139,8 @@ FORK_ODDS = 0.002
 SETTLED = 0.3
 """In deviations: the backward pass ends when no new pseudo-measurement moves its row further."""
 MOST_ROUNDS = 8
+RERUN_LOSS = 10.0
+"""In nats. A second run of the forward filter that explains this much less has gone astray."""
 CALM = 2.0
 """In `noise`: if hindsight changes no innovation by more, the forward filter's verdicts stand."""
 REVIEW, YOUNG, MEMORY = 16, 64, 512

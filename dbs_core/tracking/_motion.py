@@ -31,6 +31,15 @@ def motion_terms(seconds: float, noise: float, damping_time: float) -> Terms:
 
 
 @kernel
+def regime_terms(seconds: float, noise: float, damping_time: float) -> Terms:
+    """`motion_terms`, but that a tag at rest has lost its velocity, and goes no further on it."""
+    carry, decay, pp, pv, vv = motion_terms(seconds, noise, damping_time)
+    if damping_time == REST and seconds > 0.0:
+        return 0.0, 0.0, noise * noise * REST * REST * seconds, 0.0, noise * noise * REST / 2
+    return carry, decay, pp, pv, vv
+
+
+@kernel
 def switch_probability(site: Record, seconds: float) -> float:
     """The chance that a tag draws its regime anew. Its tail is heavy: some spells last hours."""
     return float(seconds / (seconds + site["switch_time"]))
@@ -39,7 +48,7 @@ def switch_probability(site: Record, seconds: float) -> float:
 @kernel
 def entry_odds(regime: Record, gaussian: Floats, axes: int, seconds: float) -> float:
     """How well a tag's speed suits a regime: rest needs little of it, and a steady course some."""
-    rests, cruises = regime["damping_time"] <= REST, math.isinf(regime["damping_time"])
+    rests, cruises = regime["damping_time"] == REST, math.isinf(regime["damping_time"])
     square = 0.0
     for v in range(axes, 2 * axes):
         if rests:

@@ -11,8 +11,8 @@ from dbs_core.tracking._model import MERGE_LOSS, MOST_MODES, SEARCH_WEIGHT
 from dbs_core.tracking._motion import (
     drift_terms,
     entry_odds,
-    motion_terms,
     predict,
+    regime_terms,
     switch_probability,
 )
 from dbs_core.tracking._records import NONE, POSITION, Belief, Record, Records
@@ -49,7 +49,7 @@ def predict_mixture(
     for c in mixture.order[: mixture.counts[0]["alive"]]:
         component, gaussian = mixture.components[c], gaussian_of(mixture, c)
         regime = tables.regimes[component["regime"]]
-        terms = motion_terms(seconds, regime["noise"], regime["damping_time"])
+        terms = regime_terms(seconds, regime["noise"], regime["damping_time"])
         predict(gaussian, axes, terms, work.decays, work.added)
         if curved and gaussian[0, 0] > (_FORGOTTEN * site["extent"]) ** 2:
             if not planned:

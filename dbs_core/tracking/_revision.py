@@ -16,8 +16,8 @@ from dbs_core.tracking._model import (
     CLASSES,
     RIVAL_DISTANCE,
     ROUGH,
-    STICKING_TIME,
     SOUND,
+    STICKING_TIME,
     WILD,
 )
 from dbs_core.tracking._motion import delay_variance

@@ -9,7 +9,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.settings import Settings
 from dbs_core.tracking._dumps import Saved, Snapshot
-from dbs_core.tracking._model import MEMORY, REVIEW, YOUNG
+from dbs_core.tracking._model import MEMORY, RERUN_LOSS, REVIEW, YOUNG
 from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window, shifted
 from dbs_core.tracking._records import STEP
 from dbs_core.tracking.interface import Hindsight, WildReading
@@ -111,12 +111,14 @@ class SiteTracker:
         passes = self._passes
         if _starts_over(number):
             window = passes.smooth_and_learn(self._retuned(0), self._traces)
-            self._evidence, self._belief = window.evidence, window.start
-            self._snapshots[0] = Snapshot(window.start, NO_EVIDENCE)
-            for at in range(number):
-                self._belief, self._traces[at] = self._again(self._belief, at)
-                if (at + 1) % _SNAPSHOT == 0:
-                    self._snapshots[at + 1] = Snapshot(self._belief, self._evidence)
+            self._evidence, beliefs = window.evidence, [window.start]
+            traces = self._rerun(window.start, 0, number, beliefs)
+            if _explains(traces) < _explains(self._traces) - RERUN_LOSS:
+                self._belief, _ = passes.learn(self._belief, self._evidence)
+                return
+            self._belief, self._traces = beliefs[-1], traces
+            for at in range(0, number, _SNAPSHOT):
+                self._snapshots[at] = Snapshot(beliefs[at], self._evidence)
         elif number % (REVIEW if number <= MEMORY // 2 else 2 * REVIEW) == 0:
             start = self._snapshots[number - REVIEW].belief
             window = passes.smooth(start, self._traces[-REVIEW:], learns=True)
@@ -128,17 +130,17 @@ class SiteTracker:
         """The belief before a step, with what has been learnt since."""
         return self._passes.learn(self._snapshots[number].belief, self._evidence)[0]
 
-    def _again(self, belief: Floats, number: int) -> tuple[Floats, Trace]:
-        at = number - self._base
-        return self._passes.advance(
-            belief, self._indices[at], np.frombuffer(self._readings[at]), self._seed
-        )
-
-    def _rerun(self, belief: Floats, first: int, end: int) -> list[Trace]:
+    def _rerun(
+        self, belief: Floats, first: int, end: int, beliefs: list[Floats] | None = None
+    ) -> list[Trace]:
+        """Filter some steps again, and add the belief after each to `beliefs` if that is given."""
         traces = []
-        for number in range(first, end):
-            belief, trace = self._again(belief, number)
+        for at in range(first - self._base, end - self._base):
+            readings = np.frombuffer(self._readings[at])
+            belief, trace = self._passes.advance(belief, self._indices[at], readings, self._seed)
             traces.append(trace)
+            if beliefs is not None:
+                beliefs.append(belief)
         return traces
 
     def smooth(self, count: int) -> list[list[float]]:
@@ -165,11 +167,15 @@ class SiteTracker:
         passes, newest = self._passes, self._base + len(self._indices)
         end, traced = min(newest, self._forgotten + count + _FARTHEST), newest - len(self._traces)
         start = self._retuned(first)
+        held = self._traces[first - traced : end - traced] if first >= traced else []
         if not (count > MEMORY or (self._forgotten == 0 and end > _SNAPSHOT)):
-            traces = self._traces[first - traced : end - traced] if first >= traced else None
-            return passes.smooth(start, traces or self._rerun(start, first, end))
+            return passes.smooth(start, held or self._rerun(start, first, end))
+        best = held
         for _ in range(_RERUNS):
-            window = passes.smooth_and_learn(start, self._rerun(start, first, end))
+            traces = self._rerun(start, first, end)
+            if not best or _explains(traces) > _explains(best) - RERUN_LOSS:
+                best = traces
+            window = passes.smooth_and_learn(start, best)
             start, moved = passes.learn(start, window.evidence)
             if moved < _RERUN_MOVE:
                 break
@@ -272,7 +278,12 @@ class SiteTracker:
     @property
     def evidence(self) -> float:
         """The log-density of the newest step's readings, given those before."""
-        return float(np.frombuffer(self._traces[-1][0], STEP)["evidence"][0])
+        return _explains(self._traces[-1:])
+
+
+def _explains(traces: Sequence[Trace]) -> float:
+    """The log-density of these steps' readings."""
+    return float(np.frombuffer(b"".join(trace[0] for trace in traces), STEP)["evidence"].sum())
 
 
 def _starts_over(number: int) -> bool:

@@ -78,7 +78,9 @@ class Sensor:
         elif "blocked_bias" in changes and kind == "range":
             usual["blocked"] = 0.02
         sensor = replace(cls(kind="position" if kind == "gnss" else kind, **usual), **changes)
-        return replace(sensor, stated=frozenset(filter(sensor.learns, LEARNABLE.intersection(changes))))
+        return replace(
+            sensor, stated=frozenset(filter(sensor.learns, LEARNABLE.intersection(changes)))
+        )
 
     def learns(self, field: str) -> bool:
         """Whether a track takes the field's value as a first guess, and learns a better one."""

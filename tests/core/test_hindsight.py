@@ -42,8 +42,8 @@ def test_a_linear_track_equals_the_dense_gaussian_at_its_steps_and_between_them(
     found = np.array(tracker.look_back(len(heard), moments).results)
     np.testing.assert_allclose(found[:, ESTIMATE], means, atol=1e-6)
     np.testing.assert_allclose(found[:, ESTIMATE + 4], variances, atol=1e-4)
-    at_steps = found[[moments.index(k) for k in heard]]
-    np.testing.assert_allclose(np.array(tracker.smooth(len(heard))), at_steps, atol=1e-6)
+    at_steps = found[[moments.index(k) for k in heard], ESTIMATE:]
+    np.testing.assert_allclose(np.array(tracker.smooth(6))[:, ESTIMATE:], at_steps, atol=1e-6)
 
 
 def test_the_first_steps_are_linearised_again_where_the_tag_proves_to_be():
@@ -76,17 +76,14 @@ def test_an_offset_or_a_scale_that_is_learnt_late_reaches_the_first_steps(law):
 def test_states_that_the_data_do_not_ask_for_cost_next_to_nothing():
     steps = readings(SITE.sensors, path := loop(1500, speed=0.8))
     bare = sensors("range", drift=0.0, offset_error=0.0, scale_error=0.0, outliers=0.0, blocked=0.0)
-    best = min(
-        follow(Site(sensors=bare, motion=Motion(noise=noise)), steps)[1].rmse(path)
-        for noise in (0.05, 0.1, 0.2, 0.4)
-    )
-    assert follow(SITE, steps)[1].rmse(path) < 1.2 * best
+    best = follow(replace(SITE, sensors=bare), steps)[1].rmse(path)
+    assert follow(SITE, steps)[1].rmse(path) < 1.05 * best
 
 
 def test_a_tag_at_rest_is_held_still_and_followed_when_it_leaves():
     path = np.r_[np.tile(PATH[0], (300, 1)), PATH[:100]]
     _, smoothed = follow(SITE, readings(SITE.sensors, path))
-    assert np.linalg.norm(np.diff(smoothed.xy[10:280], axis=0), axis=1).sum() < 0.1
+    assert np.linalg.norm(np.diff(smoothed.xy[:280], axis=0), axis=1).sum() < 0.1
     assert smoothed.errors(path).max() < 0.25
 
 

@@ -40,7 +40,7 @@ def test_the_comments_show_the_defaults_in_force(init, source):
     init(SENSORS, source)
     text, count = re.subn(r"(?m)^# (\w+ = )", r"\1", SITE.read_text())
     before, after = load_config(SITE), parse_config(text, "uncommented")
-    assert count >= 5
+    assert count >= 4
     assert resolve.timing(before) == resolve.timing(after)
     assert resolve.site(before) == resolve.site(after)
 

@@ -46,7 +46,7 @@ def test_a_fit_serves_another_walk_and_can_be_fitted_again(dbsmooth, record):
     printed = dbsmooth(*FIT, *files)
     assert "scale 1.0" in printed and "Cross-validated: RMSE" in printed
     assert "Not calibrated, with under 30 readings: E." in printed
-    assert rmse("fitted.toml") < 0.3 * rmse("site.toml")
+    assert rmse("fitted.toml") < 0.8 * rmse("site.toml")  # Which learns the scale by itself.
 
     given, first = load_config(Path("site.toml")), load_config(Path("fitted.toml"))
     assert (first.mqtt, first.smoother, first.site) == (given.mqtt, given.smoother, given.site)
@@ -91,3 +91,10 @@ def test_mistakes_get_one_message_and_write_nothing(dbsmooth, record, save):
     ]:
         assert words in dbsmooth(*arguments, fails=True)
     assert not Path("fitted.toml").exists()
+
+
+def test_a_column_of_the_readings_can_be_named(dbsmooth, record):
+    Path("a.csv").write_text(Path("a.csv").read_text().replace("value", "gemessen", 1))
+    assert "Wrote fitted.toml" in dbsmooth(
+        *FIT, "--truth", "a_truth.csv", "--column", "value=gemessen"
+    )

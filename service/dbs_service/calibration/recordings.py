@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,9 +29,16 @@ _HEIGHT_SLIP = 0.3  # Metres.
 
 
 def read_walks(
-    config: Config, readings: Sequence[Path], truths: Sequence[Path], remark: Remark
+    config: Config,
+    readings: Sequence[Path],
+    truths: Sequence[Path],
+    remark: Remark,
+    columns: Mapping[str, str] | None = None,
 ) -> list[Walk]:
-    """A walk for each track of each file. With truth, only the parts that it covers."""
+    """A walk for each track of each file. With truth, only the parts that it covers.
+
+    `columns` maps fields to titles in the files of readings.
+    """
     if config.model is not None:
         raise UserError("fit calibrates built-in sensors, but this config names a [model]")
     if truths and len(truths) != len(readings):
@@ -42,7 +49,7 @@ def read_walks(
     maker, zone = WalkMaker(config), time_zone(config.site.timezone)
     walks: list[Walk] = []
     for number, path in enumerate(readings):
-        tracks = read_readings(path, zone).by_track()
+        tracks = read_readings(path, zone, columns=columns).by_track()
         if truths:
             pairs = _paired(tracks, read_truth(truths[number], zone), path, truths[number], remark)
             walks += _surveyed(maker, pairs, path, truths[number])

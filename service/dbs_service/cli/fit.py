@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from dbs_service.cli._common import ConfigArgument, compile_notice, note, option, progress, say
-from dbs_service.cli._tables import TimezoneOption
+from dbs_service.cli._tables import ColumnOption, TimezoneOption, parse_columns
 from dbs_service.files.atomic import is_stream, refuse_to_overwrite
 
 
@@ -23,6 +23,7 @@ def fit(
         Path, option("--output", "-o", help="The config to write. An old one is kept as a backup.")
     ] = Path("fitted.toml"),
     timezone: TimezoneOption = None,
+    column: ColumnOption = None,
 ) -> None:
     """Calibrate a site from recordings, with or without the truth, and write its config."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # On matrices this small, threads only spin.
@@ -37,7 +38,9 @@ def fit(
     refuse_to_overwrite(output, (*readings, *(truth or ())))
     zone_for(config, timezone)
     site = replace(config.site, timezone=timezone or config.site.timezone)
-    walks = read_walks(replace(config, site=site), readings, truth or (), note)
+    walks = read_walks(
+        replace(config, site=site), readings, truth or (), note, parse_columns(column)
+    )
     with compile_notice(), progress("Fitting", 1.0) as report:
         fitted = calibrate_site(config, walks, report)
     backup = write_config(fitted.config, output, fitted.heading)
