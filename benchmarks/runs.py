@@ -75,7 +75,7 @@ class Run(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """The 2-D RMSE, the shares in the ellipse and confidently wrong, and claimed over real error."""
+    """The 2-D RMSE, the shares in the ellipse and confidently wrong, claimed over real error."""
 
     rmse: float
     coverage: float

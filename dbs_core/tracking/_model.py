@@ -57,7 +57,7 @@ UNCHECKED_FIX = 2.5
 MOST_FIX_DRIFT = 1.5
 """In the noise that is learnt. More would take a slow tag for a wandering error."""
 REPEAT_DISTANCE, REPEAT_WEIGHT = 0.1, 0.1
-"""A poor fix this near the last, in what it states, has the same error, and counts for this much."""
+"""A poor fix this near the last, in what it states, has the same error, and counts this much."""
 MOST_STICKINESS = {"range": 0.7, "position": 0.95}
 """A line of sight lasts, and so does a street canyon. Elsewhere it would only let a track ignore
 for good the one sensor that disagrees."""
