@@ -55,6 +55,7 @@ class Passes:
         self.tables = tables(site, step)
         self.health: Floats = np.zeros((len(site.sensors), 3))
         self.result = np.zeros(ESTIMATE + (7 if site.dimensions == 2 else 12))
+        self.learns = len(self.tables.regimes) > 1 or any(s.adaptation > 1 for s in site.sensors)
         self._least_rounds = settings.iterations
         self._work = workspace(self.tables, settings)
         self._make_room(_USUAL_READINGS)
@@ -181,22 +182,23 @@ class Passes:
         steps, links = steps[sources], chain.links[sources]
         steps["seconds"][1:] = np.diff(np.insert(known, places, within)) * step
         steps["index"][added] = steps["index"][np.flatnonzero(~added)[places - 1]]
-        steps["rows"][added] = links["restarts"][added] = links["roughness"][added] = 0
-        # A rival is known only at the steps, so it follows the main answer between them.
-        rivals = chain.rivals[sources]
+        steps["rows"][added] = links["restarts"][added] = 0
         finer = blank_chain(self.tables, len(steps), 0, len(chain.slots))._replace(
             links=links,
             lines=chain.lines.copy(),
             slopes=chain.slopes.copy(),
             crosses=chain.crosses,
             guides=chain.guides[sources],
-            rivals=rivals,
+            rivals=chain.rivals[sources],
             prior=chain.prior,
         )
         window = Window(window.start, window.trellis._replace(steps=steps), finer)
         self._play_round(self.tables, *window, False, False)
-        size = rivals.shape[2]
-        rivals[:, -1] += (finer.marginals - chain.marginals[sources])[:, -1, :size]
+        # Guides and rivals are known only at the steps, so between them they move with the chain.
+        following = np.flatnonzero(~added)[sources]
+        moves = (finer.marginals - finer.marginals[following])[:, -1, : finer.guides.shape[2]]
+        finer.guides[:, -1] += moves
+        finer.rivals[:, -1] += moves
         results = self.results(window, 0, len(steps))[added]
         return shifted(results, (wanted - within) * step)
 

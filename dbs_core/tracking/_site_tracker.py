@@ -98,7 +98,8 @@ class SiteTracker:
         self._traces.append(trace)
         number = self._base + len(self._indices)
         if number % _SNAPSHOT == 0:
-            self._review(number)
+            if self._passes.learns:
+                self._review(number)
             self._snapshots[number] = Snapshot(self._belief, self._evidence)
             if len(self._traces) >= _TRACED + _SNAPSHOT:
                 del self._traces[:_SNAPSHOT]
@@ -168,7 +169,7 @@ class SiteTracker:
         end, traced = min(newest, self._forgotten + count + _FARTHEST), newest - len(self._traces)
         start = self._retuned(first)
         held = self._traces[first - traced : end - traced] if first >= traced else []
-        if not (count > MEMORY or (self._forgotten == 0 and end > _SNAPSHOT)):
+        if not passes.learns or not (count > MEMORY or (self._forgotten == 0 and end > _SNAPSHOT)):
             return passes.smooth(start, held or self._rerun(start, first, end))
         best = held
         for _ in range(_RERUNS):

@@ -105,6 +105,7 @@ _TYPICAL: dict[str, dict[str, Any]] = {
     "gnss": {
         "noise": 3.0,
         "adaptation": _FREE,
+        "outliers": 0.1,
         "drift": 1.0,
         "drift_time": 30.0,
         "hidden_bias": 2.0,
