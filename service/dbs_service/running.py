@@ -3,11 +3,13 @@
 import asyncio
 import signal
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from typing import Any
 
 from dbs_service.errors import UserError
 from dbs_service.logs import log_to_stderr
+
+_CANCEL_SECONDS = 0.5
 
 
 def run(main: Coroutine[Any, Any, None]) -> None:
@@ -58,3 +60,15 @@ async def within(seconds: float, condition: Callable[[], bool]) -> None:
 def first_error(error: BaseException) -> BaseException:
     """The first exception in a group, however deeply it is nested."""
     return first_error(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error
+
+
+async def end(tasks: Collection[asyncio.Task[Any]]) -> None:
+    """Cancel tasks until they have ended: nats-py and `wait_for` can each swallow a cancel."""
+    interruption = None
+    while running := [task for task in tasks if task.cancel()]:
+        try:
+            await asyncio.wait(running, timeout=_CANCEL_SECONDS)
+        except asyncio.CancelledError as error:
+            interruption = error
+    if interruption:
+        raise interruption

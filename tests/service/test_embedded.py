@@ -15,6 +15,7 @@ from benchmarks import traffic
 from dbs_service import broker
 from dbs_service.broker import EmbeddedBroker, find_nats_server
 from dbs_service.errors import UserError
+from dbs_service.running import end
 from dbs_service.serve.janitor import Janitor
 from tests.support.brokers import Client, wait_until
 from tests.support.service import Serve
@@ -143,3 +144,15 @@ def test_init_and_check_say_who_cannot_use_it(tmp_path):
     (tmp_path / "site.toml").write_text(site)
     assert "Home Assistant needs MQTT 5" in said("check", "site.toml")
     assert "MQTT 5" not in said("check", "site.toml", "--mqtt", "mqtt://127.0.0.1:1")
+
+
+async def test_a_stop_ends_a_task_that_swallows_its_first_cancel():
+    async def stubborn():
+        with suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+        await asyncio.sleep(60)
+
+    task = asyncio.create_task(stubborn())
+    await asyncio.sleep(0)
+    await end([task])
+    assert task.cancelled()

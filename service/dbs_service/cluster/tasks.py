@@ -2,29 +2,17 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Collection, Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
-from dbs_service.running import within
+from dbs_service.running import end, within
 
-_CANCEL_SECONDS = 0.5
+__all__ = ["end", "race", "until"]
 
 
 async def until(condition: Callable[[], bool]) -> None:
     """Wait for a condition."""
     await within(math.inf, condition)
-
-
-async def end(tasks: Collection[asyncio.Task[Any]]) -> None:
-    """Cancel tasks until they have ended: nats-py and `wait_for` can each swallow a cancel."""
-    interruption = None
-    while running := [task for task in tasks if task.cancel()]:
-        try:
-            await asyncio.wait(running, timeout=_CANCEL_SECONDS)
-        except asyncio.CancelledError as error:
-            interruption = error
-    if interruption:
-        raise interruption
 
 
 async def race(*runners: Coroutine[Any, Any, object]) -> None:

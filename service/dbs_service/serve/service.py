@@ -16,7 +16,7 @@ from dbs_service.endpoints import Broker, Settings, embedded_address, find_broke
 from dbs_service.errors import UserError
 from dbs_service.logs import log
 from dbs_service.metrics import Metrics, ShardMetrics
-from dbs_service.running import first_error, within
+from dbs_service.running import end, first_error, within
 from dbs_service.serve.inbox import Waiting
 from dbs_service.serve.keeper import Keeper
 from dbs_service.serve.options import Options
@@ -78,8 +78,7 @@ class Service:
                     await stop.wait()
                     reloading.cancel()
                     await self._drain()
-                    for task in tasks:
-                        task.cancel()
+                    await end([reloading, *tasks])
             except* UserError as errors:
                 raise first_error(errors) from None
             if self._keeper:  # Its broker ends with us, so let it hand the last output on.
