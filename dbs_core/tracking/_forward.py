@@ -76,7 +76,7 @@ def advance(
     after = belief_in(work.belief)
     _store(mixture, after, trace)
 
-    best, rivals = _sort_answers(work, after.modes, step)
+    best, rivals = _sort_answers(work, site, after.modes, step)
     _note_residuals(work, tables, tuning, slots, rows, gaussian_of(mixture, best), health)
     status.judge(tables, summary, rows, misfit, rivals)
     step["status"], step["searches"] = summary["status"], summary["searches"]
@@ -200,7 +200,7 @@ def _store(mixture: Mixture, after: Belief, trace: Trellis) -> None:
 
 
 @kernel
-def _sort_answers(work: Workspace, modes: Records, step: Record) -> tuple[int, float]:
+def _sort_answers(work: Workspace, site: Record, modes: Records, step: Record) -> tuple[int, float]:
     """Sum the modes into the main answer and its rivals. Gives the heaviest, and their weight."""
     mixture, main = work.mixture, work.answers[0]
     axes, best = mixture.counts[0]["axes"], 0
@@ -210,7 +210,7 @@ def _sort_answers(work: Workspace, modes: Records, step: Record) -> tuple[int, f
     near = far = 0.0
     for m in range(len(modes)):
         weight, gaussian = modes[m]["weight"], gaussian_of(mixture, mixture.order[m])
-        if m != best and is_rival(modes[best], modes[m], axes):
+        if m != best and is_rival(modes[best], modes[m], site):
             far += weight
             mix(work.answers[1], gaussian, weight / far, 2 * axes)
         else:

@@ -42,7 +42,7 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
         searching = step["status"] == INITIALISING and k < len(trellis.steps) - 1
         merged = 1.0 - chain.links[k + 1]["rivals"] if searching else 0.0
         for m in range(len(modes)):
-            if every[m] > 0.0 and m != best and is_rival(modes[best], modes[m], axes):
+            if every[m] > 0.0 and m != best and is_rival(modes[best], modes[m], site):
                 moved, main[m] = min(merged * main[m], every[m]), 0.0
                 every[m], every[best] = every[m] - moved, every[best] + moved
                 if every[m] > 0.0:

@@ -114,6 +114,9 @@ IN_USE = 5.0
 # Status.
 RIVAL_DISTANCE = 100.0
 """The mean squared distance, in the main mode's deviations, from which a mode is another answer."""
+SIGNAL_GRAIN = 0.1
+"""Of the receivers' spread: the least deviation in that, since particles are narrower than the
+answer that signal strengths give together."""
 RIVAL_WEIGHT = 0.05
 """Other answers with less than this lie outside a 95% ellipse anyway."""
 MISFIT_ALLOWED = 1 / 3
@@ -134,6 +137,9 @@ MERGE_LOSS = 0.15
 """In nats for each unit of weight: two equal Gaussians merge when about a deviation apart."""
 SPLIT_CURVATURE, SPLIT_NOISE = 0.03, 0.2
 """A Gaussian splits if its line leaves these shares of the innovation's variance and the noise."""
+SPLIT_SIGNAL = 0.002
+"""For signal strengths this share of the noise is enough. Their Gaussians stay wide, so a line's
+error is the same step after step, and adds up where noise would average out."""
 FORK_ODDS = 0.002
 """The least probability for which a verdict on a reading is followed by itself."""
 SETTLED = 0.3

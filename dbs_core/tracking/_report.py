@@ -13,15 +13,18 @@ _BEYOND = 1e-6  # The density beyond the bounds, over that within.
 
 
 @kernel
-def is_rival(main: Record, other: Record, axes: int) -> bool:
+def is_rival(main: Record, other: Record, site: Record) -> bool:
     """Whether a mode is another answer: far from the main one, or far wider."""
     own, its = main["covariance"], other["covariance"]
     dx, dy = other["position"][0] - main["position"][0], other["position"][1] - main["position"][1]
     xx, xy, yy = its[0, 0] + dx * dx, its[0, 1] + dx * dy, its[1, 1] + dy * dy
-    determinant = own[0, 0] * own[1, 1] - own[0, 1] ** 2
-    square = (own[1, 1] * xx - 2.0 * own[0, 1] * xy + own[0, 0] * yy) / determinant
-    if axes == 3:
-        square += (its[2, 2] + (other["position"][2] - main["position"][2]) ** 2) / own[2, 2]
+    grain = site["grain"] ** 2
+    along_x, along_y = own[0, 0] + grain, own[1, 1] + grain
+    determinant = along_x * along_y - own[0, 1] ** 2
+    square = (along_y * xx - 2.0 * own[0, 1] * xy + along_x * yy) / determinant
+    if site["dimensions"] == 3:
+        dz = other["position"][2] - main["position"][2]
+        square += (its[2, 2] + dz * dz) / (own[2, 2] + grain)
     return bool(square > RIVAL_DISTANCE)
 
 

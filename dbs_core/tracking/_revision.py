@@ -216,7 +216,9 @@ def _observe_noise(
     evidence: Record,
 ) -> None:
     """Each part of the error's variance is credited with its share of the squared innovation."""
-    counted = 1.0 / (1.0 + (row["since"] / STICKING_TIME) ** 4) if kind == POSITION else 1.0
+    counted = 1.0
+    if kind == POSITION:
+        counted = 0.0 if row["fresh"] else 1.0 / (1.0 + (row["since"] / STICKING_TIME) ** 4)
     for c in range(WILD):
         if odds[c] < 1e-4:
             continue

@@ -46,6 +46,7 @@ SITE = layout(
     ("height", "f8"),
     ("step", "f8"),
     ("extent", "f8"),  # the sensors' root mean square distance from their centre
+    ("grain", "f8"),  # the least deviation by which modes are told apart
     ("switch_time", "f8"),
     ("speed", "f8"),  # the deviation of a new tag's velocity
     ("offset_variance", "f8"),  # of the ranges, a priori
@@ -96,6 +97,7 @@ def _site_record(site: Site, step: float) -> Records:
     about, motion = np.zeros(1, SITE), site.motion
     about["dimensions"], about["drift_states"] = site.dimensions, site.drift_states
     about["height"], about["step"], about["extent"] = site.height, step, _extent(site)
+    about["grain"] = model.SIGNAL_GRAIN * about["extent"] * bool(_coverage(site))
     # Of two stated regimes, half the draws keep the one that they had.
     about["switch_time"] = motion.switch_time / (1 if motion.ladder else 2)
     about["speed"], about["has_ladder"] = _start_speed(motion, site.sensors), bool(motion.ladder)

@@ -23,9 +23,10 @@ from dbs_core.tracking._model import (
     SOUND,
     SPLIT_CURVATURE,
     SPLIT_NOISE,
+    SPLIT_SIGNAL,
 )
 from dbs_core.tracking._motion import delay_variance
-from dbs_core.tracking._records import NONE, Record, Records
+from dbs_core.tracking._records import NONE, RSSI, Record, Records
 from dbs_core.tracking._status import fitting_share
 from dbs_core.tracking._tables import Tables
 from dbs_core.tracking._workspace import Workspace
@@ -46,10 +47,10 @@ def use_reading(
     for k in range(CLASSES):
         reading["posterior"][k] = 0.0
     reading["surprise"] = 0.0
-    alive = mixture.counts[0]["alive"]
+    alive, is_signal = mixture.counts[0]["alive"], tables.sensors[row["sensor"]]["kind"] == RSSI
     for at in range(_use_alike(work, tables, tuning, rows), alive):
         c, first = mixture.order[at], mixture.counts[0]["alive"]
-        if _split(work, c, _predict_values(work, tables, tuning, rows, c)):
+        if _split(work, c, _predict_values(work, tables, tuning, rows, c), is_signal):
             for particle in mixture.order[first : mixture.counts[0]["alive"]]:
                 _predict_values(work, tables, tuning, rows, particle)
                 _absorb(work, len(rows), particle)
@@ -196,7 +197,7 @@ def _condition(work: Workspace, count: int, gaussian: Floats, odds: Floats) -> N
 
 
 @kernel
-def _split(work: Workspace, c: int, residual: float) -> bool:
+def _split(work: Workspace, c: int, residual: float, is_signal: bool) -> bool:
     """Replace a component by particles with the same moments, if a line leaves too much.
 
     It gets its weight's share of the particles, or fewer if they will do.
@@ -205,6 +206,7 @@ def _split(work: Workspace, c: int, residual: float) -> bool:
     noise, component = work.error[0]["variances"][SOUND], mixture.components[c]
     curvature = residual / (work.reading[0]["spreads"][0] + noise)
     needed = residual > SPLIT_NOISE * noise and curvature > SPLIT_CURVATURE
+    needed = needed or (is_signal and residual > SPLIT_SIGNAL * noise)
     if not (needed or (budget["eager"] and residual > 0.0)):
         return False
     left = min(budget["particles"] - budget["drawn"], room(mixture))

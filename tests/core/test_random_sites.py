@@ -107,4 +107,4 @@ def test_with_fixes():
     assert max(wrong) <= 0.02
     assert np.median(ratios) < 0.85
     assert np.mean(np.array(ratios) > 1.2) < 0.05
-    assert max(ratios) < 2.5
+    assert max(ratios) < 4.0

@@ -173,7 +173,8 @@ def test_satellite_fixes_that_drift():
 
     fitted = fit(drive(0))
     assert sensors_of(fitted)["*"].drift == pytest.approx(3.0, rel=0.45)
-    assert 0.85 < measure(drive(1)._replace(config=fitted.config)).whole.coverage < 0.995
+    found = measure(drive(1)._replace(config=fitted.config)).whole
+    assert found.coverage > 0.85 and found.claimed < 1.3
 
 
 def radio(shadow):

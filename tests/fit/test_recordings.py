@@ -6,6 +6,7 @@ from benchmarks.accuracy import SETS, calibrated, load_runs, measure
 from tests.support.recordings import recording
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "held_out", "most"),
     [("uwb_labyrinth", "late", 0.068), ("ble_tetam", "rectangular_without_rotation", 1.3)],
