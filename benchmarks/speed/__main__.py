@@ -68,7 +68,7 @@ def growth(steps: int, repeats: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
-    size = (300, 1) if parser.parse_args().quick else (3000, 8)
+    size = (300, 1) if parser.parse_args().quick else (3000, 4)
     against_peers(*size)
     print()
     growth(*size)

@@ -18,7 +18,9 @@ from dbs_core.tracking.site import Site
 _SNAPSHOT = 8  # Steps between the beliefs that are kept, to go back to.
 _TRACED = 4096  # Older steps keep only their readings, and fewer beliefs.
 _SPARSE_SNAPSHOT = 256
-_FARTHEST = 2048  # The steps of hindsight beyond which a pass does not look.
+# The most steps that one pass should put out, and the most hindsight that it uses. On signal maps a
+# longer chain strays, as the tag's power and path loss take up what the maps have wrong.
+_SPANS, _MAPPED_SPANS = (8192, 2048), (64, 64)
 _RERUNS, _RERUN_MOVE = 3, 0.2  # The forward filter runs again while the tuning moves this much.
 
 
@@ -61,10 +63,13 @@ class SiteTracker:
         "_seed",
         "_snapshots",
         "_traces",
+        "batch",
+        "reach",
     )
 
     def __init__(self, passes: Passes, seed: int) -> None:
         self._passes, self._seed = passes, seed
+        self.batch, self.reach = _MAPPED_SPANS if len(passes.tables.maps) else _SPANS
         self._saved: Saved | None = None
         self._forgotten = 0
         self._start_from(0, Snapshot(passes.blank, NO_EVIDENCE))
@@ -166,7 +171,7 @@ class SiteTracker:
     def _window(self, first: int, count: int) -> Window:
         """A track's first pass, and a long one, learn anew from all that they cover."""
         passes, newest = self._passes, self._base + len(self._indices)
-        end, traced = min(newest, self._forgotten + count + _FARTHEST), newest - len(self._traces)
+        end, traced = min(newest, self._forgotten + count + self.reach), newest - len(self._traces)
         start = self._retuned(first)
         held = self._traces[first - traced : end - traced] if first >= traced else []
         if not passes.learns or not (count > MEMORY or (self._forgotten == 0 and end > _SNAPSHOT)):

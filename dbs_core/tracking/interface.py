@@ -80,6 +80,9 @@ class Hindsight(NamedTuple):
 class ContinuousTracker(Tracker, Protocol):
     """A tracker that also knows the time between its steps. A moment is a fractional index."""
 
+    batch: int
+    """The most steps to ask for in one backward pass."""
+
     def look_back(self, count: int, moments: Sequence[float] | None = None) -> Hindsight:
         """As `smooth`, but with results at rising `moments` if given, and the wild readings."""
 

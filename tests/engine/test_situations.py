@@ -21,9 +21,9 @@ def follow(times, path, seed, config=GNSS, lag=None, accuracy=6.0, errors=0.0):
     generator = np.random.default_rng(seed)
     white, shocks = generator.normal(0, 1.5, (2, len(times), 2))
     fixes = path + white + lfilter([0.8], [1, -0.8], shocks, axis=0) + errors
-    sensor, stated = next(iter(config.sensors)), np.broadcast_to(accuracy, len(times))
+    stated = np.broadcast_to(accuracy, len(times))
     readings = [
-        Reading(EPOCH + t, sensor, x=x, y=y, accuracy=a)
+        Reading(EPOCH + t, x=x, y=y, accuracy=a)
         for t, (x, y), a in zip(times.tolist(), fixes.tolist(), stated.tolist(), strict=True)
     ]
     found = np.array([(e.x, e.y) for e in smoothed(from_file(config, readings, lag))])

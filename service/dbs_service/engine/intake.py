@@ -108,6 +108,8 @@ class SensorIntake:
         self.inlets = {name: Inlet(i, sensors[i]) for i, name in enumerate(config.sensors)}
         self._names = list(self.inlets)
         self._unlisted = self.inlets.get(resolve.ANY_SENSOR)
+        sources = [inlet for inlet in self.inlets.values() if inlet.takes_fixes]
+        self._unnamed = sources[0] if len(sources) == 1 else self._unlisted
         self._flat = config.site.dimensions == 2
         origin = config.site.origin or ()
         has_anchors = not all(inlet.takes_fixes for inlet in self.inlets.values())
@@ -141,9 +143,10 @@ class SensorIntake:
         return self._names[max(index, -1 - index)]
 
     def _stand_in(self, reading: Reading) -> Inlet:
-        if self._unlisted is None or (reading.x is None and reading.lat is None):
+        inlet = self._unlisted if reading.sensor else self._unnamed
+        if inlet is None or (reading.x is None and reading.lat is None):
             raise Refusal("unknown_sensor", "the config has no such sensor; add it to [sensors]")
-        return self._unlisted
+        return inlet
 
     def _difference(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
         """A time difference that names its own reference."""

@@ -20,8 +20,6 @@ from dbs_service.engine.observer import Ending
 from dbs_service.geodesy import Frame
 from dbs_service.messages import Event, Filtered, Smoothed, Status
 
-_MOST_AT_ONCE = 8192  # The steps that one backward pass puts out, which bounds its memory.
-
 
 class WindowState(msgspec.Struct, array_like=True):
     """A window in a checkpoint."""
@@ -141,7 +139,7 @@ class Window:
         self._filter()
         left = min(bisect_right(self._indices, through), len(self._indices) - kept)
         while left > 0:
-            count = min(left, _MOST_AT_ONCE)
+            count = min(left, getattr(self._tracker, "batch", left))
             if (error := self._release(count)) is not None:
                 self._reset(self._indices[left - 1], error)
                 return self._drop(left)
