@@ -61,7 +61,7 @@ class Carrier:
     def _last_orphan(self, state: TrackState) -> int | None:
         """The newest step that has only readings of sensors that are gone."""
         life, window = state.life, state.life.window
-        steps = dict(zip(window.indices, map(self._split, window.rows), strict=True))
+        steps = dict(zip(window.indices, map(self._old.split_rows, window.rows), strict=True))
         steps |= window.revised
         if life.is_open:
             steps[self._old.grid.locate(life.until)[0]] = life.rows
@@ -81,7 +81,7 @@ class Carrier:
         return replace(
             window,
             indices=list(window.indices),
-            rows=[b"".join(sorted(self._rows(self._split(rows)))) for rows in window.rows],
+            rows=[b"".join(sorted(self._rows(self._old.split_rows(rows)))) for rows in window.rows],
             revised={index: self._rows(rows) for index, rows in window.revised.items()},
             tracker=dump,
         )
@@ -101,7 +101,3 @@ class Carrier:
         if self._is_same:
             return list(rows)
         return [row for old in rows if (row := renumbered(old, self._indices, self._differences))]
-
-    def _split(self, rows: bytes) -> list[bytes]:
-        size = self._old.intake.row_size
-        return [rows[at : at + size] for at in range(0, len(rows), size)]

@@ -86,6 +86,11 @@ class Context:
         self.readings[outcome] += 1
         self.observer.refused(track, sensor, outcome, advice)
 
+    def split_rows(self, rows: bytes) -> list[bytes]:
+        """A step's joined rows, one for each reading."""
+        size = self.intake.row_size
+        return [rows[at : at + size] for at in range(0, len(rows), size)]
+
     def take_outputs(self) -> list[Output]:
         """The outputs since the last call."""
         outputs, self.outputs = self.outputs, []

@@ -139,8 +139,7 @@ class SensorIntake:
         return [*_unpacker(len(rows))(rows)]
 
     def sensor_of(self, row: bytes) -> str:
-        index = int(self.unpack(row)[0])
-        return self._names[max(index, -1 - index)]
+        return self._names[_sensor_index(self.unpack(row)[0])]
 
     def _stand_in(self, reading: Reading) -> Inlet:
         inlet = self._unlisted if reading.sensor else self._unnamed
@@ -191,14 +190,19 @@ def is_geodetic(rows: bytes) -> bool:
     return rows[0] >= 0x80
 
 
+def _sensor_index(stored: float) -> int:
+    return int(max(stored, -1 - stored))
+
+
 def renumbered(row: bytes, indices: Sequence[int], differences: Sequence[bool]) -> bytes | None:
     """A site's row under its sensor's new index, or None where that is -1.
 
     `differences` marks the sensors of time differences, whose rows may name a reference too.
     """
     old, *values = _unpacker(len(row))(row)
-    new = indices[int(max(old, -1 - old))]
-    if values[3] >= 0 and differences[int(max(old, -1 - old))]:
+    sensor = _sensor_index(old)
+    new = indices[sensor]
+    if values[3] >= 0 and differences[sensor]:
         values[3] = indices[int(values[3])]
         new = new if values[3] >= 0 else -1
     return None if new < 0 else _pack(-1 - new if old < 0 else new, *values)

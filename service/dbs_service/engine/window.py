@@ -124,11 +124,15 @@ class Window:
         if index in self._revised:
             return self._revised[index]
         at = bisect_left(self._indices, index)
-        return self._split(self._rows[at]) if self._indices[at : at + 1] == [index] else []
+        return (
+            self._context.split_rows(self._rows[at])
+            if self._indices[at : at + 1] == [index]
+            else []
+        )
 
     def recent_rows(self, steps: int) -> list[bytes]:
         """The rows of the newest steps."""
-        return self._split(b"".join(self._rows[-steps:]))
+        return self._context.split_rows(b"".join(self._rows[-steps:]))
 
     def revise(self, index: int, rows: list[bytes]) -> None:
         """Give a past step these rows."""
@@ -292,10 +296,6 @@ class Window:
         context = self._context
         context.events[event] += 1
         context.outputs.append(Event(self._name, context.grid.time(index), event, reason))
-
-    def _split(self, rows: bytes) -> list[bytes]:
-        size = self._context.intake.row_size
-        return [rows[at : at + size] for at in range(0, len(rows), size)]
 
     def dump(self) -> WindowState:
         """The window for a checkpoint. Its rows are far smaller than the tracker's steps."""

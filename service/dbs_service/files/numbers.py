@@ -30,8 +30,9 @@ _decode_floats = msgspec.json.Decoder(list[float | None]).decode
 def read_numbers(table: Table, column: str, *, required: bool = False) -> list[float | None]:
     """`number_array`, as a list with None for NaN."""
     numbers = number_array(table, column)
-    for row in np.flatnonzero(np.isnan(numbers)).tolist() if required and column in table else ():
-        table.reject(row, not_a_number(table, column, row))
+    if required and column in table:
+        for row in np.flatnonzero(np.isnan(numbers)).tolist():
+            table.reject(row, not_a_number(table, column, row))
     return as_values(numbers)
 
 
