@@ -9,7 +9,9 @@ from dbs_core._arrays import Floats
 READING_WIDTH = 6
 """A reading is six floats: the sensor's index; its time less the step's, in seconds; the
 deviation of its error, or NaN for the sensor's own; and three values, NaN where unused. The
-second value of a time difference may be the index of its reference."""
+second value of a time difference may be the index of its reference, and that of a bearing its
+elevation. A signal strength may be followed by its receiver's x and y. A fix whose first value is
+NaN gives the tag's vx and vy."""
 
 
 class Status(IntEnum):
@@ -24,6 +26,34 @@ class Status(IntEnum):
 STATUS, INNOVATION, EFFECTIVE_SHARE, DISAGREEMENT, ESTIMATE = range(5)
 """Columns of a result. From `ESTIMATE` on come x, y, vx, vy, cov_xx, cov_xy, cov_yy and, in three
 dimensions, z, vz, cov_xz, cov_yz, cov_zz. A user's model has its mean, then its covariance."""
+
+
+OUTSIDE = -1
+"""In place of a zone's index: in none of them."""
+
+
+class Mode(NamedTuple):
+    """One Gaussian of a posterior, in the plane of a floor."""
+
+    weight: float
+    floor: int
+    x: float
+    y: float
+    cov_xx: float
+    cov_xy: float
+    cov_yy: float
+
+
+class Placed(list[float]):
+    """A result on a site with floors or zones.
+
+    A tracker that knows the site's zones gives the probability of each likely one by its index, and
+    of `OUTSIDE`. Any other gives the posterior's `modes`.
+    """
+
+    floor: int = 0
+    modes: Sequence[Mode] = ()
+    zones: dict[int, float] | None = None
 
 
 class Tracker(Protocol):

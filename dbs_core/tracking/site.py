@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from dbs_core._arrays import Floats
 from dbs_core.tracking._model import REST
+
+if TYPE_CHECKING:
+    from shapely import Geometry
 
 Kind = Literal["range", "rssi", "bearing", "tdoa", "position"]
 Point = tuple[float, float, float]
@@ -16,11 +19,14 @@ class SignalMap:
     """What a receiver hears beyond the path-loss law, on a square grid; nothing outside it.
 
     Entry [row, column] lies at `corner` + `spacing` * (column, row), and is read bilinearly.
+    `known` is how well each entry was surveyed: the share of the variance of the sensor's
+    `hidden_bias` that is gone there.
     """
 
     corner: tuple[float, float]
     spacing: float
     values: Floats
+    known: Floats | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,12 +190,22 @@ OUTDOORS = Motion(
 """Holding a course, from a ship to a braking car; or forgetting it, from a forager to a racer."""
 
 
+class Zone(NamedTuple):
+    """An area in the site's metres, on the floor with this index or else on all."""
+
+    shape: "Geometry"
+    floor: int | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Site:
     """Everything that the tracks of one site share.
 
     In two dimensions the tags are at `height`. `bounds` holds the lowest and the highest corner.
     A track keeps drift states for at most `drift_states` sensors, the ones it heard last.
+    With `floors`, a tag is `height` above one of these levels, which rise. A signal loses
+    `slab_loss` dB through each floor, and `wall_loss` between zones that are rooms. With floors, or
+    if it `has_zones`, results are `Placed`. `zones` lists them where they lie in the site's frame.
     """
 
     sensors: tuple[Sensor, ...]
@@ -198,3 +214,8 @@ class Site:
     height: float = 0.0
     bounds: tuple[tuple[float, ...], tuple[float, ...]] | None = None
     drift_states: int = 16
+    floors: tuple[float, ...] = ()
+    has_zones: bool = False
+    zones: tuple[Zone, ...] = ()
+    slab_loss: float = 6.0
+    wall_loss: float = 3.0

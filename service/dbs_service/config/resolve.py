@@ -112,7 +112,8 @@ def _sensor(config: Config, section: SensorSection) -> Sensor:
     if section.reference is not None:
         law["reference"] = _point(config, config.sensors[section.reference])
     if (grid := section.signal_map) is not None:
-        law["signal_map"] = SignalMap(grid.corner, grid.spacing, np.array(grid.values))
+        known = None if grid.known is None else np.array(grid.known)
+        law["signal_map"] = SignalMap(grid.corner, grid.spacing, np.array(grid.values), known)
     return Sensor.typical(section.kind, **law)
 
 

@@ -55,6 +55,7 @@ class SignalMapSection(Section, frozen=True):
     corner: tuple[float, float]
     spacing: Positive
     values: tuple[tuple[float, ...], ...]
+    known: tuple[tuple[Annotated[float, msgspec.Meta(ge=0, le=1)], ...], ...] | None = None
 
 
 class SensorLaw(Section, frozen=True):

@@ -19,13 +19,19 @@ ENDINGS: tuple[Ending, ...] = get_args(Ending)
 
 
 class SensorHealth(NamedTuple):
-    """One sensor of late. `bias` and `noise` are in its own unit, and `silence` in seconds."""
+    """One sensor of late. `bias` and `noise` are in its own unit, and `silence` in seconds.
+
+    `fault` says what it is suspected of, if anything. `interval` is its usual time between
+    readings, or 0 while that is unknown.
+    """
 
     readings: int
     bias: float
     noise: float
     outlier_share: float
     silence: float
+    fault: str = ""
+    interval: float = 0.0
 
 
 class Statistics(NamedTuple):
