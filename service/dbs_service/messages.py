@@ -38,7 +38,11 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
 
 
 class Estimate(msgspec.Struct, gc=False, omit_defaults=True):
-    """Where a track was at `t`, in metres and metres a second, and how sure that is."""
+    """Where a track was at `t`, in metres and metres a second, and how sure that is.
+
+    On a site with zones, `zone` is empty outside them all, and `zone_probability` is that of what
+    `zone` says.
+    """
 
     track: str
     t: float
@@ -57,6 +61,9 @@ class Estimate(msgspec.Struct, gc=False, omit_defaults=True):
     cov_zz: float | None = None
     latitude: float | None = None
     longitude: float | None = None
+    floor: str | None = None
+    zone: str | None = None
+    zone_probability: float | None = None
 
 
 class StateEstimate(msgspec.Struct, gc=False):
@@ -70,12 +77,14 @@ class StateEstimate(msgspec.Struct, gc=False):
 
 
 class Event(msgspec.Struct, gc=False, omit_defaults=True):
-    """A turn in the life of a track."""
+    """A turn in the life of a track. `entered` and `left` have a `zone`, and its `floor` if any."""
 
     track: str
     t: float
-    event: Literal["started", "diverged", "recovered", "ended"]
+    event: Literal["started", "diverged", "recovered", "ended", "entered", "left"]
     reason: str | None = None
+    zone: str | None = None
+    floor: str | None = None
 
 
 class Filtered(msgspec.Struct, gc=False):

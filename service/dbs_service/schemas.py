@@ -42,6 +42,7 @@ def _events() -> Schema:
 def _config() -> Schema:
     schema = msgspec.json.schema(Config)
     schema["$defs"]["InputSection"]["properties"]["preset"] = {"enum": list(PRESET_NAMES)}
+    del schema["$defs"]["ZoneSection"]["properties"]["features"], schema["$defs"]["Feature"]
     return schema
 
 

@@ -21,6 +21,7 @@ from dbs_service.config.tracking import (
 )
 from dbs_service.config.tracks import TracksSection
 from dbs_service.config.view import ViewSection
+from dbs_service.config.zones import FloorSection, ZoneSection
 
 
 class Config(Section, frozen=True):
@@ -43,3 +44,5 @@ class Config(Section, frozen=True):
     state: StateSection = StateSection()
     view: ViewSection = ViewSection()
     cluster: ClusterSection = ClusterSection()
+    floors: dict[str, FloorSection] = msgspec.field(default_factory=dict)
+    zones: dict[str, ZoneSection] = msgspec.field(default_factory=dict)

@@ -3,6 +3,7 @@
 from dbs_core.errors import ModelError
 from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
+from dbs_service.config._zone_meaning import check_floors, check_zones
 from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorSection, SiteSection
 from dbs_service.text import quoted, suggestion
@@ -21,6 +22,8 @@ def check_meaning(config: Config) -> None:
         raise KeyFault(("sensors",), "is empty; add a [sensors.NAME] table, or run `dbsmooth init`")
     for name, sensor in config.sensors.items():
         _check_sensor(config, name, sensor)
+    check_floors(config)
+    check_zones(config)
     _check_sensors_together(config)
     if config.motion.model == "constant_velocity" and config.motion.damping_time is not None:
         raise KeyFault(("motion", "damping_time"), 'needs model = "damped"; remove one of the two')

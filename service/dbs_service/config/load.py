@@ -12,7 +12,9 @@ import msgspec
 from dbs_service.config import Config
 from dbs_service.config._faults import KeyFault, check_leaves, check_types
 from dbs_service.config._meaning import check_meaning
+from dbs_service.config._zone_meaning import check_keys
 from dbs_service.config.paths import map_paths
+from dbs_service.config.zone_file import read_zones
 from dbs_service.errors import UserError
 from dbs_service.files.encoding import read_text
 from dbs_service.text import printable
@@ -38,11 +40,11 @@ _HINTS = (
 
 def load_config(path: Path) -> Config:
     """The config in a file, checked, with its paths made absolute and its model importable."""
-    config = parse_config(read_text(path), str(path))
+    folder = path.absolute().parent
+    config = build_config(_parse_toml(read_text(path), str(path)), str(path), folder)
     if config.model is not None:
         search_beside(path)
-    folder = path.absolute().parent
-    return map_paths(config, lambda name: str(folder / os.path.expanduser(name)))  # noqa: PTH111
+    return map_paths(config, lambda name: str(_beside(folder, name)))
 
 
 def parse_config(text: str, source: str) -> Config:
@@ -50,8 +52,8 @@ def parse_config(text: str, source: str) -> Config:
     return build_config(_parse_toml(text, source), source)
 
 
-def build_config(data: dict[str, Any], source: str) -> Config:
-    """The config in plain tables, checked. Errors name it as `source`."""
+def build_config(data: dict[str, Any], source: str, folder: Path = Path()) -> Config:
+    """The config in plain tables, checked. Errors name it as `source`. Files lie in `folder`."""
     version = data.get("version")
     if isinstance(version, int) and version > VERSION:
         raise UserError(
@@ -62,10 +64,30 @@ def build_config(data: dict[str, Any], source: str) -> Config:
         check_leaves(data)
         check_types(data, Config)
         config = _with_composed_names(msgspec.convert(data, Config))
+        config = _with_zones_read(config, folder)
         check_meaning(config)
     except KeyFault as fault:
         raise UserError(f"{source}: {fault}") from None
     return config
+
+
+def _beside(folder: Path, name: str) -> Path:
+    return folder / os.path.expanduser(name)  # noqa: PTH111
+
+
+def _with_zones_read(config: Config, folder: Path) -> Config:
+    """The zones of files become part of the config, so that what stores it holds them."""
+    zones = {}
+    for key, zone in config.zones.items():
+        check_keys(key, zone)
+        zones[key] = zone
+        if zone.file is not None:
+            try:
+                features = read_zones(_beside(folder, zone.file), key, zone, bool(config.floors))
+            except UserError as error:
+                raise KeyFault(("zones", key, "file"), f"is unusable: {error}") from None
+            zones[key] = msgspec.structs.replace(zone, features=features)
+    return msgspec.structs.replace(config, zones=zones)
 
 
 def _parse_toml(text: str, source: str) -> dict[str, Any]:

@@ -18,6 +18,11 @@ def map_paths(config: Whole, change: Callable[[str], str]) -> Whole:
         value = getattr(config, name)
         if isinstance(value, msgspec.Struct):
             changes[name] = map_paths(value, change)
+        elif isinstance(value, dict):
+            changes[name] = {
+                key: map_paths(table, change) if isinstance(table, msgspec.Struct) else table
+                for key, table in value.items()
+            }
         elif isinstance(value, str) and name in _path_keys(type(config)):
             changes[name] = change(value)
     return msgspec.structs.replace(config, **changes)

@@ -16,9 +16,12 @@ from dbs_core.tracking.site import (
     Sensor,
     SignalMap,
     Site,
+    Zone,
 )
 from dbs_service.config import Config
 from dbs_service.config.tracking import SensorLaw, SensorSection
+from dbs_service.config.zones import Feature, features_of
+from dbs_service.geodesy import Frame
 
 ANY_SENSOR = "*"
 """The name of the entry that stands for every fix whose sensor is not listed."""
@@ -76,6 +79,34 @@ def site(config: Config) -> Site:
         height=config.site.height,
         bounds=config.site.bounds,
         drift_states=config.smoother.drift_states,
+        floors=tuple(config.floors[name].level for name in floors(config)),
+        has_zones=bool(config.zones),
+        zones=_placed_zones(config),
+    )
+
+
+def floors(config: Config) -> list[str]:
+    """The names of the floors, from the lowest up."""
+    return sorted(config.floors, key=lambda name: config.floors[name].level)
+
+
+def zones(config: Config) -> list[Feature]:
+    """Every zone, in the order of the config and of its files."""
+    return [each for key, zone in config.zones.items() for each in features_of(key, zone)]
+
+
+def _placed_zones(config: Config) -> tuple[Zone, ...]:
+    """The zones in the site's metres. With no origin, those in degrees have no place there."""
+    features, origin, names = zones(config), config.site.origin, floors(config)
+    in_degrees = any(feature.in_degrees for feature in features)
+    if not features or (in_degrees and origin is None):
+        return ()
+    from dbs_service.config.zone_shapes import shape_of
+
+    frame = Frame(*origin[:2]) if origin and in_degrees else None
+    return tuple(
+        Zone(shape_of(each, frame), None if each.floor is None else names.index(each.floor))
+        for each in features
     )
 
 
@@ -119,5 +150,6 @@ def _sensor(config: Config, section: SensorSection) -> Sensor:
 
 def _point(config: Config, section: SensorSection) -> Point:
     """A sensor with no height is level with the tags."""
-    x, y, z, *_ = (*(section.position or (0.0, 0.0)), config.site.height)
+    level = min((floor.level for floor in config.floors.values()), default=0.0)
+    x, y, z, *_ = (*(section.position or (0.0, 0.0)), level + config.site.height)
     return x, y, z

@@ -29,6 +29,7 @@ def freeze(config: Config, lag: float | None = None, step: float | None = None) 
     kept = replace(
         config,
         smoother=config.smoother if lag is None else replace(config.smoother, lag=float(lag)),
+        zones={key: replace(zone, file=None) for key, zone in config.zones.items()},
         mqtt=MqttSection(prefix=config.mqtt.prefix),
         **{name: getattr(blank, name) for name in ("http", "state", "view", "cluster")},
     )

@@ -17,6 +17,7 @@ Estimates = Sequence[Estimate | StateEstimate]
 
 _VERTICAL = ("z", "vz", "cov_xz", "cov_yz", "cov_zz")
 _GEOGRAPHIC = ("latitude", "longitude")
+_PLACES = ("floor", "zone", "zone_probability")
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _encode = msgspec.json.Encoder().encode
 
@@ -40,7 +41,7 @@ class TrackFormat:
 
 def estimate_columns(dimensions: int, *, geographic: bool) -> tuple[str, ...]:
     """The fields that a site's estimates have."""
-    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic)
+    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic) + _PLACES
     return tuple(name for name in Estimate.__struct_fields__ if name not in absent)
 
 
