@@ -28,11 +28,13 @@ class Frame:
 
     Distance and direction from the origin are true all over the Earth, so there is no seam at the
     antimeridian or at a pole, and every point maps back to its latitude and longitude.
+    There the y axis points `rotation` degrees clockwise from north.
     """
 
-    __slots__ = ("_ellipsoid", "latitude", "longitude")
+    __slots__ = ("_ellipsoid", "latitude", "longitude", "rotation")
 
-    def __init__(self, latitude: float, longitude: float) -> None:
+    def __init__(self, latitude: float, longitude: float, rotation: float = 0.0) -> None:
+        self.rotation = rotation
         self.latitude = latitude
         self.longitude = longitude
         self._ellipsoid = ellipsoid()
@@ -42,15 +44,26 @@ class Frame:
         azimuth, _, distance = self._ellipsoid.inv(
             self.longitude, self.latitude, longitude, latitude
         )
-        angle = math.radians(azimuth)
+        angle = math.radians(azimuth - self.rotation)
         return distance * math.sin(angle), distance * math.cos(angle)
 
     def to_geodetic(self, x: float, y: float) -> tuple[float, float]:
         """A point's latitude and longitude, the latter within 180 degrees of Greenwich."""
+        azimuth = math.degrees(math.atan2(x, y)) + self.rotation
         longitude, latitude, _ = self._ellipsoid.fwd(
-            self.longitude, self.latitude, math.degrees(math.atan2(x, y)), math.hypot(x, y)
+            self.longitude, self.latitude, azimuth, math.hypot(x, y)
         )
         return latitude, longitude
+
+    def velocity(
+        self, latitude: float, longitude: float, speed: float, course: float
+    ) -> tuple[float, float]:
+        """The vx and vy of a course from true north. Away from the origin, the grid turns."""
+        if not speed:
+            return 0.0, 0.0
+        east, north, _ = self._ellipsoid.fwd(longitude, latitude, course, 1.0)
+        here, ahead = self.to_local(latitude, longitude), self.to_local(north, east)
+        return speed * (ahead[0] - here[0]), speed * (ahead[1] - here[1])
 
     def places(self, points: Floats) -> Floats:
         """`to_geodetic` for (N, 2) points."""
@@ -58,14 +71,15 @@ class Frame:
         longitudes, latitudes, _ = self._ellipsoid.fwd(
             self.longitude * ones,
             self.latitude * ones,
-            np.degrees(np.arctan2(x, y)),
+            np.degrees(np.arctan2(x, y)) + self.rotation,
             np.hypot(x, y),
         )
         return np.column_stack((latitudes, longitudes))
 
     def points(self, places: Floats) -> Floats:
         """`to_local` for (N, 2) latitudes and longitudes."""
-        return east_and_north(np.tile((self.latitude, self.longitude), (len(places), 1)), places)
+        origins = np.tile((self.latitude, self.longitude), (len(places), 1))
+        return east_and_north(origins, places, self.rotation)
 
     @classmethod
     def through(cls, x: float, y: float, latitude: float, longitude: float) -> "Frame":
@@ -81,10 +95,10 @@ class Frame:
         return frame
 
 
-def east_and_north(start: Floats, end: Floats) -> Floats:
+def east_and_north(start: Floats, end: Floats, rotation: float = 0.0) -> Floats:
     """The geodesic from each start to its end in metres, for (N, 2) latitudes and longitudes."""
     azimuths, _, distances = ellipsoid().inv(start[:, 1], start[:, 0], end[:, 1], end[:, 0])
-    angles = np.radians(azimuths)
+    angles = np.radians(azimuths - rotation)
     return np.column_stack((distances * np.sin(angles), distances * np.cos(angles)))
 
 

@@ -46,7 +46,10 @@ def keys(kind, prefix=""):
 
 @pytest.mark.parametrize("table", msgspec.inspect.type_info(Config).fields, ids=lambda f: f.name)
 def test_every_key_is_documented_with_its_default(table):
-    text, defaults = section("configuration.md", table.name), dict(keys(table.type))
+    text = section(
+        "zones.md" if table.name in ("floors", "zones") else "configuration.md", table.name
+    )
+    defaults = {key: value for key, value in keys(table.type) if not key.startswith("features")}
     if table.name in ELSEWHERE:
         assert ELSEWHERE[table.name] in text
         linked = page(ELSEWHERE[table.name])

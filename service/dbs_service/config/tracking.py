@@ -7,18 +7,31 @@ import msgspec
 from dbs_core.settings import Exchange, Method
 from dbs_core.tracking.site import Kind
 from dbs_service.config._section import Count, NonNegative, Positive, Section, Share
+from dbs_service.geodesy import Frame
 
 Point = Annotated[tuple[float, ...], msgspec.Meta(min_length=2, max_length=3)]
+Degrees = Annotated[float, msgspec.Meta(ge=-360, le=360)]
 
 
 class SiteSection(Section, frozen=True):
-    """The frame: x east, y north and z up, in metres from `origin` (latitude, longitude)."""
+    """The frame: x east, y north and z up, in metres from `origin` (latitude, longitude).
+
+    With a `rotation`, y points that many degrees clockwise from north. The losses are in dB.
+    """
 
     dimensions: Literal[2, 3] = 2
     height: float = 0.0
     origin: Point | None = None
     bounds: tuple[Point, Point] | None = None
     timezone: str | None = None
+    rotation: Degrees = 0.0
+    slab_loss: NonNegative | None = None
+    wall_loss: NonNegative | None = None
+
+    @property
+    def frame(self) -> Frame | None:
+        """Where x and y lie on the Earth, if the site has an origin."""
+        return None if self.origin is None else Frame(self.origin[0], self.origin[1], self.rotation)
 
 
 class SmootherSection(Section, frozen=True):
@@ -82,12 +95,22 @@ class SensorLaw(Section, frozen=True):
 
 
 class SensorSection(SensorLaw, frozen=True, kw_only=True):
-    """One sensor. A `gnss` sensor is a `position` sensor with the errors of satellite fixes."""
+    """One sensor. A `gnss` sensor is a `position` sensor with the errors of satellite fixes.
+
+    A bearing's zero is +x, or its `heading` in degrees clockwise from +y. `degrees`, `clockwise`
+    and, for an elevation, `downward` say how its readings count. An `rssi` sensor takes the signal
+    strengths that come under the name of its `receiver`.
+    """
 
     kind: Kind | Literal["gnss"]
     position: Point | None = None
     reference: str | None = None
     signal_map: SignalMapSection | None = None
+    degrees: bool = False
+    clockwise: bool = False
+    heading: Degrees | None = None
+    downward: bool = False
+    receiver: str | None = None
 
 
 class ModelSection(Section, frozen=True):

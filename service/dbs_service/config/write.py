@@ -9,6 +9,7 @@ import tomli_w
 
 from dbs_service.config import Config
 from dbs_service.config.paths import map_paths
+from dbs_service.config.zones import without_features
 from dbs_service.files.atomic import write_keeping_backup
 from dbs_service.text import printable
 
@@ -32,6 +33,7 @@ def config_text(config: Config, heading: str = "", remarks: Remarks | None = Non
     and those of a table, `("site",)`, at its end. A section with remarks is written even if empty.
     """
     remarks = remarks or {}
+    config = msgspec.structs.replace(config, zones=without_features(config.zones))
     given = msgspec.to_builtins(config, enc_hook=float) | {"version": config.version}
     order = [name for name in Config.__struct_fields__ if name not in ("kinds", "sensors")]
     tables = {name: given.get(name, {}) for name in (*order, "kinds", "sensors")}
