@@ -73,8 +73,15 @@ class ReadingColumns(Sequence[Reading]):
         return "lat" in self.arrays and not np.isnan(self.arrays["lat"]).all()
 
     def places(self) -> Floats:
-        """(N, 2): lat and lon if any reading has them, or else x and y."""
-        return self.numbers("lat", "lon") if self.geographic else self.numbers("x", "y")
+        """(N, 2): lat and lon if any reading has them, or else x and y. NaN but for fixes."""
+        return self.of_fixes("lat", "lon") if self.geographic else self.of_fixes("x", "y")
+
+    def of_fixes(self, *names: str) -> Floats:
+        """As `numbers`, with NaN for a reading with a value, whose place is its receiver's."""
+        numbers = self.numbers(*names)
+        if (values := self.arrays.get("value")) is not None:
+            numbers[[value is not None for value in as_values(values)]] = np.nan
+        return numbers
 
 
 def as_values(array: NDArray[Any]) -> list[Any]:

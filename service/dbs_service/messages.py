@@ -16,7 +16,7 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
 
     A time difference may name its own `reference` sensor, and a bearing may have an `elevation`,
     in the unit of its value. A fix may have a `speed` in m/s, a `course` in degrees clockwise from
-    north, and an `hdop`.
+    north, and an `hdop`. `rssi` is a signal strength that came with the `value`, or in its place.
     """
 
     t: float | None = None
@@ -35,6 +35,7 @@ class Reading(msgspec.Struct, gc=False, omit_defaults=True):
     course: float | None = None
     hdop: float | None = None
     elevation: float | None = None
+    rssi: float | None = None
 
 
 class Estimate(msgspec.Struct, gc=False, omit_defaults=True):

@@ -52,7 +52,7 @@ MISTAKES = [
     (SITE.replace("2.0", "2, 3, 4"), '"Küche".position is wrong; give an array of length <= 3'),
     (SITE + "outliers = 0.6\nblocked = 0.5", "keep outliers + blocked below 1"),
     ('[sensors.A]\nkind = "rssi"', "sensors.A.position is missing"),
-    ('[sensors."*"]\nkind = "rssi"', "stands only for fixes"),
+    ('[sensors."*"]\nkind = "range"', "stands only for fixes"),
     (SITE + "[site]\ndimensions = 3", '"Küche".position has no z'),
     (SITE + TDOA, "sensors.B.reference is missing"),
     (SITE + TDOA + 'reference = "Kuche"', 'which is no sensor; did you mean "Küche"?'),

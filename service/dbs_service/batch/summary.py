@@ -29,6 +29,8 @@ def summary(recording: Recording, tally: Tally, wanted: Wanted | None = None) ->
         yield f"distance travelled: {before} before, {after} after"
     elif tally.distance_after and whole_path:
         yield f"distance travelled: {after}"
+    if visited := {(visit.zone, visit.floor) for visit in tally.visits}:
+        yield f"{counted(len(tally.visits), 'visit')} to {counted(len(visited), 'zone')}"
     yield from _cuts(tally.cuts)
     yield from troubles(tally, wanted)
 

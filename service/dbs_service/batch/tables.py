@@ -71,7 +71,10 @@ def smooth_table(
     names: tuple[str, ...] = StateEstimate.__struct_fields__
     if job.config.model is None:
         names = estimate_columns(
-            job.config.site.dimensions, geographic=is_geographic(job.config, tracks)
+            job.config.site.dimensions,
+            geographic=is_geographic(job.config, tracks),
+            floors=bool(job.config.floors),
+            zones=bool(job.config.zones),
         )
     parts: dict[str, list[NDArray[Any]]] = {name: [] for name in names}
     for estimates, _ in job.batches(tracks, tally):

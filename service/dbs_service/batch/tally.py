@@ -10,6 +10,7 @@ import numpy as np
 from dbs_service.columns import Floats, ReadingColumns
 from dbs_service.engine import Observer
 from dbs_service.engine.observer import Outcome
+from dbs_service.files.visits import Visit
 from dbs_service.geodesy import east_and_north
 from dbs_service.messages import Estimate, Event
 from dbs_service.user_model import describe_failure
@@ -41,11 +42,13 @@ class Tally(Observer):
         self.divergences = 0
         self.wild_readings: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
         self.cuts: list[Cut] = []
+        self.visits: list[Visit] = []
         self.distance_before = self.distance_after = 0.0
         self.keep_paths = keep_paths
         self.paths: defaultdict[str, list[Floats]] = defaultdict(list)
         self.after_pass: Callable[[], None] | None = None
         self._last_event: Event | None = None
+        self._open_visits: dict[tuple[str, str], int] = {}
         self._spans: list[float] = []
         self._last_place = np.empty((0, 2))
 
@@ -64,6 +67,9 @@ class Tally(Observer):
 
     def note_event(self, event: Event) -> None:
         """Follow the life of the track that is being run."""
+        if event.zone is not None:
+            self._note_crossing(event, (event.zone, event.floor or ""))
+            return
         last, self._last_event = self._last_event, event
         self.divergences += event.event == "diverged"
         if event.event in ("started", "ended"):
@@ -71,6 +77,14 @@ class Tally(Observer):
             self._last_place = np.empty((0, 2))
         if event.event == "started" and last and last.reason in ("idle", "clock_jump"):
             self.cuts.append(Cut(event.track, last.t, event.t, last.reason))
+
+    def _note_crossing(self, event: Event, zone: tuple[str, str]) -> None:
+        if event.event == "entered":
+            self._open_visits[zone] = len(self.visits)
+            self.visits.append(Visit(event.track, *zone, event.t, event.t))
+        else:
+            at = self._open_visits.pop(zone)
+            self.visits[at] = self.visits[at]._replace(until=event.t)
 
     def note_path(self, estimates: Sequence[Estimate]) -> None:
         """Take the next estimates of a track, from one stretch."""
@@ -105,6 +119,7 @@ class Tally(Observer):
         self.divergences += other.divergences
         self.wild_readings |= other.wild_readings
         self.cuts += other.cuts
+        self.visits += other.visits
         self.distance_before += other.distance_before
         self.distance_after += other.distance_after
         self.paths |= other.paths

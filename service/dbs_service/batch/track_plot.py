@@ -10,7 +10,6 @@ from dbs_service.batch.figures import MOST_NAMED, figure_in
 from dbs_service.batch.tally import Tally
 from dbs_service.columns import Floats, ReadingColumns, Rows
 from dbs_service.config import Config
-from dbs_service.geodesy import Frame
 from dbs_service.text import printable
 
 if TYPE_CHECKING:
@@ -38,10 +37,10 @@ def write_track_plot(
         )
 
     def fixes_of(readings: ReadingColumns) -> Floats:
-        if in_degrees or not readings.geographic or config.site.origin is None:
-            return flat(readings.places()) if in_degrees else readings.numbers("x", "y")
-        projected = Frame(*config.site.origin[:2]).points(readings.places())
-        return np.where(np.isnan(projected), readings.numbers("x", "y"), projected)
+        if in_degrees or not readings.geographic or (frame := config.site.frame) is None:
+            return flat(readings.places()) if in_degrees else readings.of_fixes("x", "y")
+        projected = frame.points(readings.places())
+        return np.where(np.isnan(projected), readings.of_fixes("x", "y"), projected)
 
     with figure_in(path, title) as figure:
         plan, history = figure.subplots(1, 2, width_ratios=(1.4, 1))

@@ -65,6 +65,10 @@ def smooth(
         Path | None,
         typer.Option("--plot", help="Draw the readings and the paths to a PNG, SVG or PDF file."),
     ] = None,
+    visits: Annotated[
+        Path | None,
+        option("--visits", metavar="FILE", help="Write each stay in a zone to this CSV file."),
+    ] = None,
 ) -> None:
     """Turn a file of readings into tracks, with the numbers that `serve` would give."""
     from dbs_service.batch.figures import check_plot
@@ -77,6 +81,7 @@ def smooth(
     from dbs_service.config.load import load_config
     from dbs_service.engine import Engine
     from dbs_service.files.formats import open_table
+    from dbs_service.files.visits import visits_csv
 
     seconds, source = parse_lag(lag, allow_all=True), readings or config_path
     if readings is None and source.suffix.lower() == ".toml":
@@ -91,6 +96,9 @@ def smooth(
         refuse_to_overwrite(plot, (config_path, readings, at))
         if site and site.model:
             raise UserError("--plot draws places, and a model's state has none; leave it out")
+    if visits is not None:
+        _check_visits(visits, site, (output, plot))
+        refuse_to_overwrite(visits, (config_path, readings, at))
     zone, columns = zone_for(site, timezone), parse_columns(column)
     recording = read_recording(partial(open_table, source), site, zone, columns)
     tracks = recording.columns_by_track()
@@ -114,13 +122,24 @@ def smooth(
         stream.write(form.end)
     steps = counted(tally.steps.total(), f"{estimate} {'estimate' if wanted else 'step'}")
     count = counted(len(recording), "reading")
-    tell = note if is_stream(output) else say
+    tell = note if is_stream(output) or (visits and is_stream(visits)) else say
     tell(f"Wrote {output}: {counted(len(tally.steps), 'track')}, {steps}, from {count}.")
     for line in summary(recording, tally, wanted):
         tell(f"  {line}")
+    if visits is not None:
+        with atomic_write(visits) as stream:
+            stream.write(visits_csv(tally.visits, floors=bool(config.floors)))
+        tell(f"Wrote {visits}.")
     if plot is not None:
         write_track_plot(plot, config, tracks, tally, printable(source.name))
         tell(f"Drew {plot}.")
+
+
+def _check_visits(path: Path, site: "Config | None", others: tuple[Path | None, ...]) -> None:
+    if site is None or not site.zones:
+        raise UserError("--visits needs a config with zones; add a [zones.NAME] table to one")
+    if not is_stream(path) and any(other and other.resolve() == path.resolve() for other in others):
+        raise UserError(f"--visits {path} is also another output; give it a name of its own")
 
 
 def _choose_format(
@@ -132,9 +151,9 @@ def _choose_format(
 
     wanted, geographic = _MAP_FORMATS.get(output.suffix.lower()), is_geographic(config, tracks)
     if wanted is None:
-        return (
-            STATE_CSV if config.model else csv_format(config.site.dimensions, geographic=geographic)
-        )
+        places = {"floors": bool(config.floors), "zones": bool(config.zones)}
+        columns = csv_format(config.site.dimensions, geographic=geographic, **places)
+        return STATE_CSV if config.model else columns
     if config.model is not None:
         raise UserError(f"{output}: a model's state has no place on a map; write CSV")
     if not geographic:

@@ -3,6 +3,7 @@
 from dbs_core.errors import ModelError
 from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
+from dbs_service.config._receivers import check_receivers
 from dbs_service.config._zone_meaning import check_floors, check_zones
 from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorSection, SiteSection
@@ -22,6 +23,7 @@ def check_meaning(config: Config) -> None:
         raise KeyFault(("sensors",), "is empty; add a [sensors.NAME] table, or run `dbsmooth init`")
     for name, sensor in config.sensors.items():
         _check_sensor(config, name, sensor)
+    check_receivers(config)
     check_floors(config)
     check_zones(config)
     _check_sensors_together(config)
@@ -60,11 +62,16 @@ def _check_sensor(config: Config, name: str, sensor: SensorSection) -> None:
     place = ("sensors", name)
     if not name:
         raise KeyFault(place, "has an empty name; use the name that its readings carry")
-    if sensor.kind not in FIX_KINDS:
+    if name == resolve.ANY_SENSOR and sensor.kind == "rssi":
+        for key in ("position", "signal_map"):
+            if getattr(sensor, key) is not None:
+                raise KeyFault((*place, key), "cannot hold for every unlisted receiver; remove it")
+    elif sensor.kind not in FIX_KINDS:
         if name == resolve.ANY_SENSOR:
             raise KeyFault(
                 (*place, "kind"),
-                f'is "{sensor.kind}", but "*" stands only for fixes; list each sensor by name',
+                f'is "{sensor.kind}", but "*" stands only for fixes and for rssi; list each '
+                "sensor by name",
             )
         if len(sensor.position or ()) < config.site.dimensions:
             raise KeyFault(
@@ -113,8 +120,6 @@ def _check_sensors_together(config: Config) -> None:
         raise KeyFault(
             ("sensors",), "has no time difference: each tdoa sensor is its own reference"
         )
-    if config.site.dimensions == 3 and {sensor.kind for sensor in sensors.values()} == {"bearing"}:
-        raise KeyFault(("site", "dimensions"), "is 3, but bearings tell no height; set it to 2")
     for name, law in zip(sensors, resolve.site(config).sensors, strict=True):
         if law.outliers + law.blocked >= 1:
             raise KeyFault(

@@ -1,6 +1,6 @@
 """Checks of what floors and zones mean."""
 
-from dbs_service.config import Config
+from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
 from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.zones import Feature, ZoneSection, features_of
@@ -39,7 +39,7 @@ def check_floors(config: Config) -> None:
         if (other := names.setdefault(floor.level, name)) != name:
             raise KeyFault(place, f"is also that of {quoted(other)}; give each floor its height")
     for name, sensor in config.sensors.items():
-        if len(names) > 1 and sensor.kind not in FIX_KINDS and len(sensor.position or ()) < 3:
+        if len(names) > 1 and sensor.kind not in FIX_KINDS and len(sensor.position or ()) == 2:
             raise KeyFault(
                 ("sensors", name, "position"),
                 "has no z; with floors give [x, y, z], with z measured as the floors' levels are",
@@ -66,7 +66,7 @@ def check_zones(config: Config) -> None:
     if config.zones and config.model is not None:
         raise KeyFault(("zones",), "cannot go with a model of your own; remove one of the two")
     tables: dict[tuple[str, str | None], str] = {}
-    units: set[bool] = set()
+    units: set[bool] = set() if resolve.takes_degrees(config) else {False}
     for key, zone in config.zones.items():
         place = ("zones", key)
         for feature in features_of(key, zone):
@@ -81,14 +81,12 @@ def check_zones(config: Config) -> None:
                     "the same floor; rename one",
                 )
             units.add(feature.in_degrees)
-        if config.site.origin is None and True in units:
-            has_fixes = any(sensor.kind in FIX_KINDS for sensor in config.sensors.values())
-            if False in units or not has_fixes:
-                raise KeyFault(
-                    place,
-                    "needs site.origin = [latitude, longitude], since the site has both degrees "
-                    "and metres; add it",
-                )
+        if config.site.origin is None and len(units) > 1:
+            raise KeyFault(
+                place,
+                "needs site.origin = [latitude, longitude], since the site has both degrees and "
+                "metres; add it",
+            )
 
 
 def _check_name(place: Place, name: str) -> None:

@@ -19,12 +19,12 @@ from dbs_core.tracking.site import (
     Zone,
 )
 from dbs_service.config import Config
+from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorLaw, SensorSection
 from dbs_service.config.zones import Feature, features_of
-from dbs_service.geodesy import Frame
 
 ANY_SENSOR = "*"
-"""The name of the entry that stands for every fix whose sensor is not listed."""
+"""The name of the entry that stands for every fix or signal strength whose sensor is not listed."""
 
 
 class Timing(NamedTuple):
@@ -82,7 +82,14 @@ def site(config: Config) -> Site:
         floors=tuple(config.floors[name].level for name in floors(config)),
         has_zones=bool(config.zones),
         zones=_placed_zones(config),
+        slab_loss=Site.slab_loss if config.site.slab_loss is None else config.site.slab_loss,
+        wall_loss=Site.wall_loss if config.site.wall_loss is None else config.site.wall_loss,
     )
+
+
+def takes_degrees(config: Config) -> bool:
+    """Whether readings may be in degrees. With no origin, each such track has its own frame."""
+    return ANY_SENSOR in config.sensors or any(s.kind in FIX_KINDS for s in config.sensors.values())
 
 
 def floors(config: Config) -> list[str]:
@@ -103,7 +110,7 @@ def _placed_zones(config: Config) -> tuple[Zone, ...]:
         return ()
     from dbs_service.config.zone_shapes import shape_of
 
-    frame = Frame(*origin[:2]) if origin and in_degrees else None
+    frame = config.site.frame if in_degrees else None
     return tuple(
         Zone(shape_of(each, frame), None if each.floor is None else names.index(each.floor))
         for each in features

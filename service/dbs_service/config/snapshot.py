@@ -7,7 +7,6 @@ from msgspec.structs import replace
 
 from dbs_core.settings import Settings
 from dbs_service.config import Config, resolve
-from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.service import MqttSection
 from dbs_service.errors import UserError
 
@@ -54,11 +53,10 @@ def thaw(snapshot: bytes) -> Config:
 def breaks(old: Config, new: Config) -> list[str]:
     """The keys whose change no track can outlive."""
     # With no fixes, an origin only adds latitude and longitude to the estimates.
-    is_local = old.site.origin is None and all(
-        s.kind not in FIX_KINDS for s in old.sensors.values()
-    )
+    is_local = old.site.origin is None and not resolve.takes_degrees(old)
     changed = {
         "site.origin": old.site.origin != new.site.origin and not is_local,
+        "site.rotation": old.site.rotation != new.site.rotation and not is_local,
         "site.dimensions": old.site.dimensions != new.site.dimensions,
         "model.factory": old.model != new.model,
         "smoother.step": resolve.timing(old).step != resolve.timing(new).step,

@@ -1,4 +1,4 @@
-"""Carrying a track over to a config whose sensors, laws or lag are others.
+"""Carrying a track over to a config whose sensors, laws, zones or lag are others.
 
 The steps that wait for their smoothed estimates are run again under the new config, as they are
 after any checkpoint. So a track that was restored and one that never stopped go on alike.
@@ -47,6 +47,8 @@ class Carrier:
 
     def carry(self, track: Track) -> Track:
         """The track in the new context. Raises ValueError if its tracker cannot follow."""
+        if max(len(self._old.floors), 1) != max(len(self._new.floors), 1):
+            raise ValueError("the floors are others")
         if not self._is_same and (last := self._last_orphan(track.dump())) is not None:
             track.publish(last)
         state = track.dump()
@@ -56,6 +58,9 @@ class Carrier:
         runs = [run for run in map(self._run, state.strays) if run.arrivals]
         carried = Track.load(self._new, track.name, replace(state, life=life, strays=runs))
         carried.saved = track.saved
+        if (visits := state.life.window.visits) is not None:
+            staying = () if self._new.zones is None else self._new.zones.areas
+            self._old.announce(*visits.departures(track.name, staying, "removed"))
         return carried
 
     def _last_orphan(self, state: TrackState) -> int | None:

@@ -1,19 +1,30 @@
 """What all the tracks of one engine share."""
 
+from functools import partial
 from hashlib import blake2b
+from typing import TYPE_CHECKING
 
 from dbs_core.errors import ModelError
 from dbs_core.tracking.interface import TrackerFactory
 from dbs_service.config import Config, resolve
 from dbs_service.engine.between import Between
-from dbs_service.engine.estimates import STATUSES, Describe, position_estimate, state_estimate
+from dbs_service.engine.estimates import (
+    STATUSES,
+    Describe,
+    floor_estimate,
+    position_estimate,
+    state_estimate,
+)
 from dbs_service.engine.intake import Inlet, Intake, SensorIntake, VectorIntake
 from dbs_service.engine.observer import ENDINGS, OUTCOMES, Observer, Outcome
 from dbs_service.engine.schedule import Schedule
 from dbs_service.errors import UserError
 from dbs_service.geodesy import Frame
-from dbs_service.messages import Output
+from dbs_service.messages import Event, Output
 from dbs_service.user_model import load_model
+
+if TYPE_CHECKING:
+    from dbs_service.engine.zones import Zones
 
 
 class Context:
@@ -38,6 +49,8 @@ class Context:
         self.describe: Describe
         self.inlets: dict[str, Inlet] = {}
         self.frame: Frame | None = None
+        self.floors = resolve.floors(config)
+        self.zones: Zones | None = None
         try:
             if config.model is None:
                 self._set_up_site(config)
@@ -54,6 +67,8 @@ class Context:
         self.steps = 0
         self.smoothed = 0
         self.events = dict.fromkeys(("started", "diverged", "recovered", "ended"), 0)
+        if self.zones is not None:
+            self.events |= {"entered": 0, "left": 0}
         self.endings = dict.fromkeys(ENDINGS, 0)
         self.statuses: dict[str, int] = dict.fromkeys(STATUSES.values(), 0)
 
@@ -64,9 +79,12 @@ class Context:
         self.trackers = SiteTrackers(site, resolve.settings(config), self.grid.step)
         self.intake = intake = SensorIntake(config, site.sensors)
         self.inlets = intake.inlets
-        self.describe = position_estimate
-        if config.site.origin is not None:
-            self.frame = Frame(*config.site.origin[:2])
+        self.describe = partial(floor_estimate, self.floors) if self.floors else position_estimate
+        if site.has_zones:
+            from dbs_service.engine.zones import Zones
+
+            self.zones = Zones(config, site)
+        self.frame = config.site.frame
 
     def _set_up_model(self, config: Config, factory: str) -> None:
         from dbs_core.tracking.trackers import ModelTrackers
@@ -85,6 +103,12 @@ class Context:
         """Count and report a reading that is left out."""
         self.readings[outcome] += 1
         self.observer.refused(track, sensor, outcome, advice)
+
+    def announce(self, *events: Event) -> None:
+        """Count events and put them out."""
+        for event in events:
+            self.events[event.event] = self.events.get(event.event, 0) + 1
+        self.outputs += events
 
     def split_rows(self, rows: bytes) -> list[bytes]:
         """A step's joined rows, one for each reading."""

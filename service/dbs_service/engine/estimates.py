@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from dbs_core.tracking import interface
-from dbs_core.tracking.interface import ESTIMATE, STATUS
+from dbs_core.tracking.interface import ESTIMATE, STATUS, Placed
 from dbs_service.geodesy import Frame
 from dbs_service.messages import Estimate, StateEstimate, Status
 
@@ -29,6 +29,15 @@ def position_estimate(track: str, t: float, result: list[float], frame: Frame | 
         estimate.cov_xz, estimate.cov_yz, estimate.cov_zz = covariances
     if frame is not None:
         estimate.latitude, estimate.longitude = frame.to_geodetic(x, y)
+    return estimate
+
+
+def floor_estimate(
+    floors: list[str], track: str, t: float, result: list[float], frame: Frame | None
+) -> Estimate:
+    """The estimate of a tag on a site with these floors."""
+    estimate = position_estimate(track, t, result, frame)
+    estimate.floor = floors[result.floor if isinstance(result, Placed) else 0]
     return estimate
 
 

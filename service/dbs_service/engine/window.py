@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from time import perf_counter
-from typing import Literal, cast
+from typing import TYPE_CHECKING, Literal, cast
 
 import msgspec
 
@@ -17,8 +17,12 @@ from dbs_service.engine.between import Wanted
 from dbs_service.engine.context import Context
 from dbs_service.engine.intake import first_fix, project
 from dbs_service.engine.observer import Ending
+from dbs_service.engine.visits import Visits
 from dbs_service.geodesy import Frame
-from dbs_service.messages import Event, Filtered, Smoothed, Status
+from dbs_service.messages import Estimate, Event, Filtered, Smoothed, Status
+
+if TYPE_CHECKING:
+    from dbs_service.engine.places import Places, Timed
 
 
 class WindowState(msgspec.Struct, array_like=True):
@@ -33,6 +37,7 @@ class WindowState(msgspec.Struct, array_like=True):
     diverged: bool
     origin: tuple[float, float] | None
     tracker: bytes | None
+    visits: Visits | None = None
 
 
 class Window:
@@ -50,6 +55,7 @@ class Window:
         "_indices",
         "_latest",
         "_name",
+        "_places",
         "_revised",
         "_rows",
         "_seed",
@@ -76,9 +82,17 @@ class Window:
         self._wanted: list[Wanted] | None = None  # Of filtered estimates, and of smoothed ones.
         if context.between is not None:
             self._wanted = [Wanted(context.between, context.grid, name) for _ in range(2)]
+        self._places = self._find_places(None)
         self.started = False
         self.published: int | None = None
         context.statuses[self._status] += 1
+
+    def _find_places(self, visits: Visits | None) -> "Places | None":
+        if self._context.zones is None:
+            return None
+        from dbs_service.engine.places import Places
+
+        return Places(self._context.zones, self._name, visits)
 
     @property
     def has_tail(self) -> bool:
@@ -97,6 +111,8 @@ class Window:
             return
         context = self._context
         estimate = context.describe(self._name, context.grid.time(index), result, self._frame)
+        if self._places is not None:
+            self._places.filter(cast(Estimate, estimate), result, self._frame)
         if self._wanted is None:
             context.outputs.append(Filtered(estimate))
         else:
@@ -117,6 +133,8 @@ class Window:
             results = cast(ContinuousTracker, self._tracker).forecast(wanted.moments(times))
         for t, each in zip(times, results, strict=True):
             estimate = self._context.describe(self._name, t, each, self._frame)
+            if self._places is not None:
+                self._places.forecast(cast(Estimate, estimate), each, self._frame)
             self._context.outputs.append(Filtered(estimate))
 
     def rows_of(self, index: int) -> list[bytes]:
@@ -234,6 +252,9 @@ class Window:
         context, began = self._context, perf_counter()
         try:
             times, results = self._look_back(self._tracker, count)
+            path = None
+            if self._places is not None:
+                path = self._path(self._places, self._tracker, count, results)
         except Exception as error:
             return error
         context.observer.backward_pass(perf_counter() - began)
@@ -241,6 +262,9 @@ class Window:
         estimates = [describe(name, *each, frame) for each in zip(times, results, strict=True)]
         if estimates:
             context.outputs.append(Smoothed(estimates))  # type: ignore[arg-type]
+        if self._places is not None and path is not None:
+            placed = list(zip(cast(list[Estimate], estimates), results, strict=True))
+            context.announce(*self._places.smooth(*path, placed, frame))
         context.smoothed += count
         self._tracker.forget(count)
         self._filtered -= count
@@ -264,6 +288,22 @@ class Window:
             t = round(context.grid.time(indices[step]) + delay, 6)
             context.observer.wild(self._name, t, context.sensor_names[sensor])
         return times, found.results
+
+    def _path(
+        self, places: "Places", tracker: Tracker, count: int, results: list[list[float]]
+    ) -> "tuple[list[Timed], dict[float, list[Timed]]]":
+        """The oldest steps' smoothed results, whatever times are wanted, and those in gaps."""
+        grid = self._context.grid
+        results = results if self._wanted is None else tracker.smooth(count)
+        steps = list(zip(map(grid.time, self._indices[:count]), results, strict=True))
+        if not self._is_continuous:
+            return steps, {}
+
+        def sample(times: list[float]) -> list[list[float]]:
+            moments = [t / grid.step for t in times]
+            return cast(ContinuousTracker, tracker).look_back(count, moments).results
+
+        return steps, places.gaps(steps, self._frame, grid.step, sample)
 
     @property
     def _is_continuous(self) -> bool:
@@ -294,8 +334,9 @@ class Window:
         reason: Ending | None = None,
     ) -> None:
         context = self._context
-        context.events[event] += 1
-        context.outputs.append(Event(self._name, context.grid.time(index), event, reason))
+        if event == "ended" and self._places is not None:
+            context.announce(*self._places.end())
+        context.announce(Event(self._name, context.grid.time(index), event, reason))
 
     def dump(self) -> WindowState:
         """The window for a checkpoint. Its rows are far smaller than the tracker's steps."""
@@ -310,13 +351,14 @@ class Window:
             self._diverged,
             None if frame is None else (frame.latitude, frame.longitude),
             None if self._tracker is None else self._tracker.dump(brief=True),
+            None if self._places is None else self._places.visits,
         )
 
     def load(self, state: WindowState) -> None:
         """Carry on from a checkpoint."""
         self._indices, self._rows, self._revised = state.indices, state.rows, state.revised
         self.published, self.started = state.published, state.started
-        self._diverged = state.diverged
+        self._diverged, self._places = state.diverged, self._find_places(state.visits)
         self._set_status(state.status)
         if self._frame is None and state.origin is not None:
             self._frame = Frame(*state.origin)

@@ -17,7 +17,6 @@ Estimates = Sequence[Estimate | StateEstimate]
 
 _VERTICAL = ("z", "vz", "cov_xz", "cov_yz", "cov_zz")
 _GEOGRAPHIC = ("latitude", "longitude")
-_PLACES = ("floor", "zone", "zone_probability")
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _encode = msgspec.json.Encoder().encode
 
@@ -39,9 +38,12 @@ class TrackFormat:
     closing: bytes = b""
 
 
-def estimate_columns(dimensions: int, *, geographic: bool) -> tuple[str, ...]:
+def estimate_columns(
+    dimensions: int, *, geographic: bool, floors: bool = False, zones: bool = False
+) -> tuple[str, ...]:
     """The fields that a site's estimates have."""
-    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic) + _PLACES
+    absent = _VERTICAL * (dimensions == 2) + _GEOGRAPHIC * (not geographic)
+    absent += ("floor",) * (not floors) + ("zone", "zone_probability") * (not zones)
     return tuple(name for name in Estimate.__struct_fields__ if name not in absent)
 
 
@@ -53,10 +55,13 @@ def lacks_place(track: str, format_name: str) -> UserError:
     )
 
 
-def csv_format(dimensions: int, *, geographic: bool) -> TrackFormat:
+def csv_format(
+    dimensions: int, *, geographic: bool, floors: bool = False, zones: bool = False
+) -> TrackFormat:
     """A row for each estimate of a tag."""
-    columns = estimate_columns(dimensions, geographic=geographic)
-    after_track = attrgetter(*columns[1:])
+    columns = estimate_columns(dimensions, geographic=geographic, floors=floors, zones=zones)
+    plain = len(estimate_columns(dimensions, geographic=geographic))
+    after_track = attrgetter(*columns[1:plain])
 
     def piece(estimates: Estimates) -> bytes:
         # JSON arrays of numbers and a status become CSV by dropping some punctuation.
@@ -64,9 +69,17 @@ def csv_format(dimensions: int, *, geographic: bool) -> TrackFormat:
         if geographic:
             rows = rows.replace(b"null", b"")
         name = f"{text_cell(estimates[0].track)},".encode()
+        if places := columns[plain:]:
+            ends = (",".join(_cell(getattr(each, key)) for key in places) for each in estimates)
+            pairs = zip(rows.split(b"],["), ends, strict=True)
+            return b"\n".join(b"%s%s,%s" % (name, row, end.encode()) for row, end in pairs)
         return name + rows.replace(b"],[", b"\n" + name)
 
     return TrackFormat(f"{','.join(columns)}\n".encode(), piece)
+
+
+def _cell(value: object) -> str:
+    return text_cell(value) if isinstance(value, str) else value_cell(value)
 
 
 def _state_rows(estimates: Estimates) -> bytes:
