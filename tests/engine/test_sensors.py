@@ -103,7 +103,7 @@ def test_a_reading_is_weighed_by_its_own_noise(field):
 
 
 BAD = [
-    *(Reading(None, "A", v) for v in (-0.5, 1e9, math.nan, math.inf, None, [3.0], "3")),
+    *(Reading(None, "A", v) for v in (-1.0, 1e9, math.nan, math.inf, None, [3.0], "3")),
     *(Reading(None, "radio", v) for v in (12.0, 0.0, -400.0)),
     Reading(None, "dish", 270.0),
     Reading(None, "pair", 5000.0),

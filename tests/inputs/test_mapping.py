@@ -82,11 +82,62 @@ def test_presets_pass_over_what_is_no_reading(preset, topic, payload, reason):
     assert through(preset, topic, payload) == ({}, {reason: 1})
 
 
-def test_a_retained_dwm1001_position_counts_only_with_a_stamp():
-    ((topic, payload),) = SOURCES["dwm1001"].traffic(T, 1, 2)
-    assert through("dwm1001", topic, payload, retained=True) == ({}, {"retained": 1})
-    stamped = payload | {"timestamp": "1734501485000000"}
-    assert through("dwm1001", topic, stamped, retained=True)[0]["4b2e"][0].t == T
+@pytest.mark.parametrize("preset", PRESET_NAMES)
+def test_no_preset_takes_a_retained_message_unless_told_to(preset):
+    topic, payload = next(SOURCES[preset].traffic(T, 1, 2))
+    assert through(preset, topic, payload, retained=True) == ({}, {"retained": 1})
+    batches, _ = decode(payload, topic, True, inputs=[{"preset": preset, "retained": "stamped"}])
+    assert bool(batches) == (SOURCES[preset].interval is not None)
+
+
+@pytest.mark.parametrize(
+    ("preset", "topic", "is_track"),
+    [
+        ("espresense", "espresense/devices/node:hall/study", False),
+        ("espresense", "espresense/devices/iBeacon:E5CA1ADE-f007-ba11-0-1-2/study", False),
+        ("espresense", "espresense/devices/iBeacon:e2c56db5-dffb-48d2-0-1-2/study", True),
+        ("owntracks", "owntracks/ping/ping", False),
+        ("owntracks", "owntracks/ping/phone", True),
+    ],
+)
+def test_nodes_and_health_checks_are_no_tracks(preset, topic, is_track):
+    _, payload = next(SOURCES[preset].traffic(T, 1, 2))
+    batches, refusals = through(preset, topic, payload)
+    assert (len(batches), refusals) == ((1, {}) if is_track else (0, {"unmatched": 1}))
+
+
+BEACON = {"uuid": "e2c5", "major": 1, "minor": 0, "mac_type": 1}
+
+
+@pytest.mark.parametrize(
+    ("payload", "names", "track"),
+    [
+        (BEACON, {}, "E2C5-1-0"),
+        (BEACON | {"id": "6B:02"}, {"allow": ["*"]}, "E2C5-1-0"),
+        (BEACON, {"tracks": {"5a:01": "keys"}}, "keys"),
+        (BEACON, {"allow": ["5A:*"]}, "5A:01"),
+        (BEACON, {"ignore": ["5A:*"]}, None),
+        ({"type": "RMAC"}, {}, None),
+        ({"type": "RMAC"}, {"allow": ["5A:01"]}, "5A:01"),
+        ({"mac_type": 1}, {}, None),
+        ({"mac_type": 1, "id": "d4:01"}, {}, "D4:01"),
+        ({"mac_type": 0}, {}, "5A:01"),
+    ],
+)
+def test_a_rotating_address_is_no_track_unless_it_is_listed(payload, names, track):
+    message = {"id": "5A:01", "rssi": -70} | payload
+    batches, refusals = through("openmqttgateway", "home/A/BTtoMQTT/x", message, names=names)
+    assert (list(batches), refusals) == (([track], {}) if track else ([], {"ignored": 1}))
+
+
+@pytest.mark.parametrize(
+    ("given", "aids"),
+    [({"vel": 36, "cog": 90}, (10, 90)), ({"vel": "fast"}, (None, None)), ({}, (None, None))],
+)
+def test_owntracks_passes_on_its_speed_and_course(given, aids):
+    payload = {"_type": "location", "tst": T, "lat": 1, "lon": 2} | given
+    (fix,) = through("owntracks", "owntracks/a/b", payload)[0]["a-b"]
+    assert (fix.speed, fix.course) == pytest.approx(aids)
 
 
 def test_any_key_of_a_preset_can_be_replaced_or_cleared():

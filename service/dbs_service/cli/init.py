@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlsplit
 from dbs_service.cli._common import note, option, say
 from dbs_service.errors import UserError
 from dbs_service.files.atomic import refuse_to_overwrite, write_keeping_backup
-from dbs_service.text import quoted, suggestion
+from dbs_service.text import quoted
 
 
 def init(
@@ -16,7 +16,8 @@ def init(
         Path | None,
         option(
             "--sensors",
-            help="CSV of sensor, and x, y, z or lat, lon; optionally kind, reference and noise.",
+            help="CSV of sensor, and x, y, z or lat, lon; optionally kind, reference, noise "
+            "and heading.",
         ),
     ] = None,
     kind: Annotated[
@@ -24,8 +25,8 @@ def init(
         option(
             "--kind",
             metavar="KIND",
-            help="What the sensors measure: range, rssi, bearing or tdoa. For fixes, which need "
-            "no --sensors: position or gnss.",
+            help="What the sensors measure: range, rssi, bearing or tdoa, or two as in "
+            "bearing+rssi. For fixes, which need no --sensors: position or gnss.",
         ),
     ] = None,
     preset: Annotated[
@@ -37,6 +38,27 @@ def init(
             "Repeat it for several.",
         ),
     ] = None,
+    companion: Annotated[
+        Path | None,
+        option(
+            "--companion",
+            help="The config.yaml of ESPresense-companion: its nodes, floors, rooms, origin, "
+            "devices and broker.",
+        ),
+    ] = None,
+    degrees: Annotated[bool, option("--degrees", help="Bearings are in degrees.")] = False,
+    clockwise: Annotated[bool, option("--clockwise", help="Bearings count clockwise.")] = False,
+    heading: Annotated[
+        float | None,
+        option(
+            "--heading",
+            metavar="DEGREES",
+            help="Where a bearing of 0 points, clockwise from north (+y). Without it, along +x.",
+        ),
+    ] = None,
+    downward: Annotated[
+        bool, option("--downward", help="Elevations count down from the horizontal.")
+    ] = False,
     height: Annotated[
         float | None, option("--height", metavar="METRES", help="The tags' height in a 2-D site.")
     ] = None,
@@ -67,21 +89,38 @@ def init(
 ) -> None:
     """Write a site's config, ready to use."""
     from dbs_service.cli._broker import broker_doubts
-    from dbs_service.config.kinds import KINDS
     from dbs_service.config.load import build_config
     from dbs_service.config.review import describe_site, doubts
     from dbs_service.config.starter import draft_site, starter_text
     from dbs_service.decode import Decoder
+    from dbs_service.files.sensors import kind_fault
+    from dbs_service.kinds import FIX_KINDS, kinds_in
 
-    if kind is not None and (kind := kind.strip().lower()) not in KINDS:
-        raise UserError(f"--kind is {quoted(kind)}; {suggestion(kind, KINDS)}")
-    refuse_to_overwrite(output, [sensors])
-    draft = draft_site(sensors, kind, [name.strip().lower() for name in preset or ()])
-    if origin is not None and "origin" in draft.tables["site"]:
+    if kind is not None and (fault := kind_fault(kinds_in(kind))):
+        raise UserError(f"--kind {fault}")
+    kind = kind and "+".join(kinds_in(kind))
+    refuse_to_overwrite(output, [sensors, companion])
+    house = None
+    if companion is not None:
+        from dbs_service.config.companion import read_companion
+
+        if sensors is not None or dimensions != 2 or kind not in (None, "rssi", *FIX_KINDS):
+            raise UserError(
+                "--companion gives a 2-D site with its own sensors and floors; leave out "
+                "--sensors, --kind and --dimensions"
+            )
+        house = read_companion(companion, with_broker=not mqtt)
+        mqtt = mqtt or house.url
+    switches = {"degrees": degrees, "clockwise": clockwise, "downward": downward}
+    convention: dict[str, Any] = {key: True for key, is_on in switches.items() if is_on}
+    convention |= {} if heading is None else {"heading": heading}
+    presets = [name.strip().lower() for name in preset or ()]
+    draft = draft_site(sensors, kind, presets, convention, house)
+    if origin is not None and sensors is not None and "origin" in draft.tables["site"]:
         raise UserError(f"{sensors} is in degrees, which sets the origin; leave out --origin")
     draft.tables["site"] |= _site_keys(dimensions, height, bounds, origin)
     draft.tables["mqtt"], password = _broker_keys(mqtt, output) if mqtt else ({}, None)
-    config = build_config(draft.tables, "the new site")
+    config = build_config(draft.tables, f"the site from {companion}" if house else "the new site")
     Decoder(config)
     backup = write_keeping_backup(output, starter_text(config))
     say(f"Wrote {output}: {describe_site(config)}.")
@@ -101,7 +140,9 @@ def _site_keys(
         raise UserError(f"--dimensions is {dimensions}; give 2 or 3")
     if height is not None and dimensions == 3:
         raise UserError("--height fixes the tags' z, and --dimensions 3 tracks it; give only one")
-    keys: dict[str, Any] = {"dimensions": dimensions} | ({"height": height} if height else {})
+    keys: dict[str, Any] = {"dimensions": dimensions}
+    if height is not None:
+        keys["height"] = height
     if bounds is not None:
         corners = _numbers("--bounds", bounds, "0,0,20,10" if dimensions == 2 else "0,0,0,20,10,3")
         keys["bounds"] = [corners[:dimensions], corners[dimensions:]]

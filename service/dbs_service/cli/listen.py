@@ -78,7 +78,7 @@ class _Listener:
         for refusal in refusals:
             self._reasons[refusal.reason] += refusal.count
         for track, readings in batches:
-            for reading in readings:
+            for reading in self._intake.separate(readings):
                 if outcome := self._judge(reading):
                     self._reasons[outcome[0]] += 1
                     faults.setdefault(*outcome)
@@ -182,6 +182,8 @@ def _outline(node: Any, depth: int = 0) -> str:
 
 def _describe(reading: Reading) -> str:
     parts = [f"sensor {quoted(reading.sensor)}"]
+    if reading.reference is not None:
+        parts.append(f"reference {quoted(reading.reference)}")
     for name in fields.NUMBERS:
         if isinstance(value := getattr(reading, name), list):
             parts.append(counted(len(value), "value"))

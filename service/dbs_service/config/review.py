@@ -7,7 +7,7 @@ import numpy as np
 
 from dbs_service.config import Config, resolve
 from dbs_service.config.kinds import FIX_KINDS
-from dbs_service.text import counted, printable
+from dbs_service.text import counted, printable, quoted
 
 _FLAT_SHARE = 0.01
 
@@ -16,12 +16,21 @@ def describe_site(config: Config) -> str:
     """Such as `2-D, 4 range sensors, gnss fixes`."""
     if config.model is not None:
         return f"the model {printable(config.model.factory)}"
-    kinds = Counter(sensor.kind for sensor in config.sensors.values())
+    listed = [s for s in config.sensors.values() if s.position or s.kind in FIX_KINDS]
+    kinds = Counter(sensor.kind for sensor in listed)
     sources = (
         f"{kind} fixes" if kind in FIX_KINDS else counted(count, f"{kind} sensor")
         for kind, count in kinds.items()
     )
-    return ", ".join((f"{config.site.dimensions}-D", *sources))
+    places = {"floor": len(config.floors), "zone": len(resolve.zones(config))}
+    return ", ".join(
+        (
+            f"{config.site.dimensions}-D",
+            *sources,
+            *["rssi from unlisted gateways"] * (len(listed) < len(config.sensors)),
+            *(counted(count, noun) for noun, count in places.items() if count),
+        )
+    )
 
 
 def doubts(config: Config) -> Iterator[str]:
@@ -34,7 +43,14 @@ def doubts(config: Config) -> Iterator[str]:
         return
     if "gnss" in kinds and site.origin is None:
         yield "Satellite fixes cannot be placed among the sensors until [site] has an origin."
-    if kinds <= {"range", "rssi", "tdoa"} and site.bounds is None:
+    for name, law in zip(config.sensors, resolve.site(config).sensors, strict=True):
+        if config.sensors[name].degrees and max(law.noise, abs(law.drift)) >= 1:
+            yield f"The errors of {quoted(name)} are read as radians, though its readings are not."
+            break
+    if resolve.ANY_SENSOR in config.sensors and config.sensors[resolve.ANY_SENSOR].kind == "rssi":
+        if len(config.sensors) > 1 and site.origin is None and kinds.isdisjoint(FIX_KINDS):
+            yield "Unlisted gateways cannot be placed among the others until [site] has an origin."
+    elif kinds <= {"range", "rssi", "tdoa"} and site.bounds is None:
         points = np.array([s.position[: site.dimensions] for s in resolve.site(config).sensors])
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         span = int(np.sum(spread > max(_FLAT_SHARE * spread[0], 1e-9)))

@@ -1,9 +1,9 @@
 """The config that `init` writes: what the user gave, with the defaults shown as comments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dbs_service.config import Config, resolve
 from dbs_service.config.kinds import FIX_KINDS
@@ -13,6 +13,9 @@ from dbs_service.errors import UserError
 from dbs_service.files.sensors import read_sensors
 from dbs_service.text import quoted
 
+if TYPE_CHECKING:
+    from dbs_service.config.companion import House
+
 _HEADING = """\
 A dbsmooth site. Lengths are in metres and times in seconds; x is east, y north and z up.
 A key that is commented out shows its default. After an edit, run `dbsmooth check` on this file."""
@@ -21,11 +24,16 @@ _SITE = {
     "height": "of the tags",
     "bounds": "the lowest and the highest corner of where tags can be",
     "origin": "latitude and longitude of x = 0, y = 0",
+    "rotation": "degrees that y points clockwise from north",
 }
 _SMOOTHER = {
     "step": "between estimates",
     "lag": "of hindsight in a smoothed estimate",
     "period": "between backward passes",
+}
+_UNLISTED = {
+    True: "for fixes from any sensor not listed",
+    False: "for any gateway not listed, if its readings say where it is",
 }
 _MOTION = {"noise": "m/s of change in velocity over one second"}
 _LAW = {"noise": "deviation of a reading's error", "drift": "deviation of a sensor's slow offset"}
@@ -40,13 +48,22 @@ class Draft:
     notes: list[str] = field(default_factory=list)
 
 
-def draft_site(sensors: Path | None, kind: str | None, preset_names: Sequence[str]) -> Draft:
-    """The sensors and inputs of a new site."""
-    presets = {name: load_preset(name) for name in preset_names}
+def draft_site(
+    sensors: Path | None,
+    kind: str | None,
+    preset_names: Sequence[str],
+    convention: Mapping[str, Any] | None = None,
+    house: "House | None" = None,
+) -> Draft:
+    """The sensors and inputs of a new site. `convention` has the keys of its bearing sensors."""
+    presets = {name: load_preset(name) for name in ["espresense"] * bool(house) + [*preset_names]}
     draft = Draft()
-    if sensors is not None:
+    if house is not None:
+        draft = Draft(house.tables, house.notes)
+    elif sensors is not None:
         wanted = [kind, *(preset.kind for preset in presets.values())]
-        listing = read_sensors(sensors, next((k for k in wanted if k and k not in FIX_KINDS), kind))
+        usual = next((k for k in wanted if k and k not in FIX_KINDS), kind)
+        listing = read_sensors(sensors, usual, convention)
         draft.tables["sensors"] = listing.sensors
         _choose_references(draft)
         if listing.origin is not None:
@@ -58,11 +75,36 @@ def draft_site(sensors: Path | None, kind: str | None, preset_names: Sequence[st
         raise UserError(
             "say what feeds the site: --sensors FILE --kind KIND, or --kind gnss, or --preset NAME"
         )
-    if kind in FIX_KINDS:
-        draft.tables["sensors"].setdefault(resolve.ANY_SENSOR, {"kind": kind})
+    _describe_bearings(draft, convention or {})
     for name, preset in presets.items():
         _add_preset(draft, name, preset)
+    if kind in FIX_KINDS:
+        listed = draft.tables["sensors"]
+        is_taken = listed.get(resolve.ANY_SENSOR, {}).get("kind") == "rssi"
+        listed.setdefault(kind if is_taken else resolve.ANY_SENSOR, {"kind": kind})
+    if house is not None and house.unused_nodes:
+        unless = presets["espresense"].input.unless
+        assert isinstance(unless, dict)
+        draft.tables["inputs"][0]["unless"] = unless | {"room": house.unused_nodes}
     return draft
+
+
+def _describe_bearings(draft: Draft, convention: Mapping[str, Any]) -> None:
+    """A wrong convention gives a plausible track in the wrong place, so it is spelt out."""
+    bearings = [keys for keys in draft.tables["sensors"].values() if keys["kind"] == "bearing"]
+    if convention and not bearings:
+        raise UserError(f"--{next(iter(convention))} is only for sensors of kind bearing")
+    ways = dict.fromkeys(
+        f"{'degrees' if keys.get('degrees') else 'radians'} "
+        f"{'' if keys.get('clockwise') else 'anti'}clockwise from "
+        + ("the sensor's heading, which is clockwise from +y" if "heading" in keys else "+x")
+        for keys in bearings
+    )
+    if ways:
+        draft.notes.append(
+            f"Bearings are read as {', or '.join(ways)}. To change that, see --degrees, "
+            "--clockwise and --heading."
+        )
 
 
 def _choose_references(draft: Draft) -> None:
@@ -75,8 +117,8 @@ def _choose_references(draft: Draft) -> None:
         tdoa[name]["reference"] = name if name in named else usual
     if any(name not in named for name in lacking):
         draft.notes.append(
-            f"Time differences are taken against {quoted(usual)}. To choose another sensor, add a "
-            "column `reference`."
+            f"Time differences are taken against {quoted(usual)}, unless a reading names its own "
+            "`reference`. To choose another sensor, add such a column here."
         )
 
 
@@ -94,7 +136,11 @@ def _add_preset(draft: Draft, name: str, preset: Preset) -> None:
         if name == first or section in ("sensors", "kinds"):
             tables[section] = keys | tables.get(section, {})
         kept = tables.get(section, {})
-        if section != "sensors" and any(kept.get(key) != value for key, value in keys.items()):
+        if (
+            name != first
+            and section != "sensors"
+            and any(kept.get(key) != value for key, value in keys.items())
+        ):
             draft.notes.append(f"To give [{section}] the values that suit {name}, name it first.")
 
 
@@ -112,6 +158,8 @@ def starter_text(config: Config) -> str:
 
     site = resolve.site(config)
     remarks.update({("site", key): [meaning] for key, meaning in _SITE.items()})
+    if config.floors:
+        remarks["site", "height"] = ["of the tags, above their floor"]
     if not config.site.height and config.site.dimensions == 2 and not _only_fixes(config):
         show(("site",), None, site, {"height": _SITE["height"]})
     show(("smoother",), config.smoother, resolve.timing(config), _SMOOTHER)
@@ -127,7 +175,10 @@ def starter_text(config: Config) -> str:
                 remarks[place] = ["Each track learns its sensors' errors. `noise` sets their size."]
             else:
                 show(place, config.kinds.get(section.kind), law, keys)
-    remarks["sensors", resolve.ANY_SENSOR, "kind"] = ["for fixes from any sensor not listed"]
+    for name, section in config.sensors.items():
+        if name == resolve.ANY_SENSOR:
+            remarks["sensors", name, "kind"] = [_UNLISTED[section.kind in FIX_KINDS]]
+        remarks["sensors", name, "receiver"] = ["whose readings carry this sensor's `rssi`"]
     return config_text(config, _HEADING, remarks)
 
 

@@ -48,7 +48,7 @@ class Decoder:
         self._limits = config.limits
         self._names = Names(config.names, config.sensors)
         self._renames_sensors = bool(config.names.sensors)
-        self._native = Native(config.limits, zone)
+        self._native = Native(config.limits, zone, any(s.receiver for s in config.sensors.values()))
         self._native_start = f"{config.mqtt.prefix}/readings/"
         self._outputs = output_filters(config.mqtt.prefix)
         self._mappings = _mappings(config, zone)
@@ -79,13 +79,14 @@ class Decoder:
         matches = ((mapping, mapping.topic.match(topic)) for mapping in self._mappings)
         return _Route(None, [(each, levels) for each, levels in matches if levels is not None])
 
-    def _track(self, sent: str) -> str:
-        return (self._cached_name if len(sent) <= self._limits.id_length else self._name)(sent)
+    def _track(self, sent: str, called: str = "") -> str:
+        name = self._cached_name if len(sent) <= self._limits.id_length else self._name
+        return name(sent, called)
 
-    def _name(self, sent: str) -> str:
+    def _name(self, sent: str, called: str) -> str:
         if not sent:
             raise Refused("bad_id", "the track's id is empty")
-        name = self._names.track(fields.check_id(sent, "the track's id", self._limits))
+        name = self._names.track(fields.check_id(sent, "the track's id", self._limits), called)
         if name is None:
             raise Refused("ignored", f"[names] leaves out the track {quoted(conceal(sent))}")
         return name
@@ -100,6 +101,7 @@ class Decoder:
         if self._renames_sensors:
             for reading in readings:
                 reading.sensor = self._names.sensor(reading.sensor)
+                reading.reference = reading.reference and self._names.sensor(reading.reference)
         return Decoded([(track, readings)] if readings else [], refusals)
 
     def _read_each(
@@ -128,9 +130,12 @@ class Decoder:
                 tally.add(refused, mapping.label)
             for scope in scopes:
                 try:
-                    track, reading = self._track(mapping.track(scope)), mapping.reading(scope)
+                    track = self._track(mapping.track(scope, self._names), mapping.name(scope))
+                    reading = mapping.reading(scope)
                     fields.check_age(reading, retained)
                     reading.sensor = self._names.listed_sensor(reading.sensor)
+                    if reading.reference is not None:
+                        reading.reference = self._names.listed_sensor(reading.reference)
                     batches.setdefault(track, []).append(reading)
                 except Refused as refused:
                     tally.add(refused, mapping.label)
@@ -155,6 +160,7 @@ def _mappings(config: Config, zone: tzinfo | None) -> list[Mapping]:
         mapping = Mapping(section, label, config.limits, zone)
         _check_topic(mapping, config.mqtt.prefix)
         _check_sensor(section, label, config)
+        _check_reference(section.reference, label, config)
         if section not in seen:
             seen.append(section)
             mappings.append(mapping)
@@ -181,13 +187,24 @@ def _check_sensor(section: InputSection, label: str, config: Config) -> None:
         return
     if Names(config.names, config.sensors).listed_sensor(name) in config.sensors:
         return
-    if not section.value and ANY_SENSOR in config.sensors:
+    is_fix, unlisted = not (section.value or section.rssi), config.sensors.get(ANY_SENSOR)
+    if unlisted is not None and is_fix == (unlisted.kind != "rssi"):
         return
     if not name:
         raise UserError(f'{label}: say which sensor a reading is from, as in sensor = "{{id}}"')
     kind = "gnss" if section.lat else "position"
-    remedy = "put a path in braces" if section.value else f'give it kind = "{kind}"'
+    remedy = f'give it kind = "{kind}"' if is_fix else "put a path in braces"
     raise UserError(
         f"{label}: the site has no sensor {quoted(name)}; "
-        f"add [sensors.{quoted(name)}] {'or' if section.value else 'and'} {remedy}"
+        f"add [sensors.{quoted(name)}] {'and' if is_fix else 'or'} {remedy}"
     )
+
+
+def _check_reference(name: str | None, label: str, config: Config) -> None:
+    if not name or "{" in name:
+        return
+    if Names(config.names, config.sensors).listed_sensor(name) not in config.sensors:
+        raise UserError(
+            f"{label}: the reference {quoted(name)} is no sensor; name one, or put a path in "
+            'braces, as in reference = "{ref}"'
+        )

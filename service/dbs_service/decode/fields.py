@@ -13,7 +13,7 @@ from dbs_service.text import quoted
 from dbs_service.timestamps import SECONDS_BELOW, TimeError, Unit, parse_time
 
 NUMBERS = tuple(n for n in Reading.__struct_fields__ if n not in ("t", "sensor", "reference"))
-AIDS = ("speed", "course", "hdop", "elevation")
+AIDS = ("speed", "course", "hdop", "elevation", "rssi")
 """The numbers that a reading is sound without. One that is no number is passed over."""
 UNITS: tuple[str, ...] = get_args(Unit)
 
@@ -80,6 +80,7 @@ def measures(reading: Reading) -> bool:
     """Whether a reading holds a value or a whole fix."""
     return (
         reading.value is not None
+        or reading.rssi is not None
         or (reading.x is not None and reading.y is not None)
         or (reading.lat is not None and reading.lon is not None)
     )

@@ -7,9 +7,10 @@ from datetime import datetime, tzinfo
 from typing import Any, TypeVar
 
 from dbs_core.tracking.site import Sensor
-from dbs_service.config.inputs import InputSection
+from dbs_service.config.inputs import Conditions, InputSection
 from dbs_service.config.limits import LimitsSection
 from dbs_service.decode import fields
+from dbs_service.decode.names import Names
 from dbs_service.decode.paths import Condition, Path, Scope, TopicPattern, template
 from dbs_service.decode.payload import check_length
 from dbs_service.decode.refusals import Refused
@@ -34,13 +35,21 @@ class Mapping:
         self._zone = zone
         self._check_keys()
         self.topic = self._compile("topic", TopicPattern)
-        self._track = self._compile("track", template)
+        choices = section.track if isinstance(section.track, tuple) else (section.track,)
+        self._tracks = [self._compile("track", template, choice) for choice in choices]
         self._sensor = self._compile("sensor", template)
+        self._reference = self._compile("reference", template)
+        self._name = self._path("name")
         self._each, self._t, self._power = (self._path(key) for key in ("each", "t", "power"))
         self._numbers = [
             (name, path, self._scale(name)) for name in fields.NUMBERS if (path := self._path(name))
         ]
-        self._match, self._unless = self._conditions("match"), self._conditions("unless")
+        self._match = self._conditions("match", section.match or {})
+        unless = section.unless or ()
+        if isinstance(unless, dict):
+            unless = tuple({path: wanted} for path, wanted in unless.items())
+        self._unless = [self._conditions("unless", table) for table in unless if table]
+        self._rotates = [self._conditions("rotates", table) for table in section.rotates or ()]
 
     def items(self, levels: dict[str, str], document: Any, retained: bool) -> list[Scope]:
         """The parts of a message that each stand for one reading."""
@@ -55,16 +64,37 @@ class Mapping:
             raise Refused("empty", "the array is empty")
         return scopes
 
-    def track(self, scope: Scope) -> str:
-        """The id of an item's track, as it was sent, if the item meets the conditions."""
+    def track(self, scope: Scope, names: Names) -> str:
+        """The id of an item's track, as it was sent, if the item meets the conditions.
+
+        Of several choices it is the first that `names` mentions, or else the first that it has.
+        """
         self._check_conditions(scope)
-        track = self._fill(self._track, scope)
-        return track.upper() if self._section.uppercase else track
+        *better, last = self._tracks
+        ids = [self._id(parts, scope) for parts in better if _has_all(parts, scope)]
+        is_last = not ids
+        if is_last or _has_all(last, scope):
+            ids.append(self._id(last, scope))
+        if not better and not self._rotates:
+            return ids[0]
+        if (mentioned := next(filter(names.mentions, ids), None)) is not None:
+            return mentioned
+        if is_last and _first_met(self._rotates, scope):
+            raise Refused("ignored", "its address rotates; to follow it, list it under [names]")
+        return ids[0]
+
+    def name(self, scope: Scope) -> str:
+        """What an item's device calls itself, or nothing."""
+        found = self._name and self._name.find(scope)
+        return found[: self._limits.id_length].strip() if type(found) is str else ""
 
     def reading(self, scope: Scope) -> Reading:
         """The reading in an item."""
         sensor = fields.check_id(self._fill(self._sensor, scope), "the sensor", self._limits)
         reading = Reading(sensor=sensor)
+        if self._reference:
+            reference = self._fill(self._reference, scope)
+            reading.reference = fields.check_id(reference, "the reference", self._limits) or None
         if (path := self._t) is not None:
             form = self._section.time_format or None
             reading.t = fields.stamp(path.find(scope), path.text, self._zone, form)
@@ -74,8 +104,14 @@ class Mapping:
             if name == "value" and type(found) is list:
                 entries = fields.vector([_unquoted(e) for e in found], path.text, self._limits)
                 reading.value = [e if e is None else _number(e, path, scale) for e in entries]
-            else:
+                continue
+            try:
                 setattr(reading, name, _number(found, path, scale))
+            except Refused:
+                # Beside a value, a place is its receiver's, which may be listed anyway.
+                is_spare = name in ("lat", "lon") and reading.value is not None
+                if name not in fields.AIDS and not is_spare:
+                    raise
         if not fields.measures(reading):
             missing = (path.text for _, path, _ in self._numbers if path.find(scope) is None)
             raise Refused("no_value", f"the payload has no {', '.join(missing)}")
@@ -84,12 +120,13 @@ class Mapping:
 
     def _level_power(self, reading: Reading, scope: Scope) -> None:
         """Make a tag that states its strength at 1 m look like one of the usual strength."""
-        if self._power is None or not isinstance(reading.value, float):
+        name = "rssi" if self._section.rssi else "value"
+        if self._power is None or not isinstance(strength := getattr(reading, name), float):
             return
         found = _unquoted(self._power.find(scope))
         # A beacon that was never calibrated advertises 0 or thereabouts.
         if type(found) in (int, float) and -120 < found < -20:
-            reading.value += Sensor.power - found
+            setattr(reading, name, strength + (Sensor.power - found))
 
     def _reads_by_index(self) -> bool:
         """An array is one message, not several, if the paths lead into it by position."""
@@ -107,9 +144,12 @@ class Mapping:
         for condition in self._match:
             if not condition.holds(scope):
                 raise Refused("unmatched", f"it does not meet match: {condition}")
-        for condition in self._unless:
-            if condition.holds(scope):
-                raise Refused("unmatched", f"it meets unless: {condition}")
+        if met := _first_met(self._unless, scope):
+            raise Refused("unmatched", f"it meets unless: {', '.join(map(str, met))}")
+
+    def _id(self, parts: list[str | Path], scope: Scope) -> str:
+        text = self._fill(parts, scope)
+        return text.upper() if self._section.uppercase else text
 
     @staticmethod
     def _fill(parts: list[str | Path], scope: Scope) -> str:
@@ -124,7 +164,7 @@ class Mapping:
                 f"{self.label}: give a preset, or a topic and a track, "
                 'such as topic = "site/{tag}" and track = "{tag}"'
             )
-        if not (given.value or (given.x and given.y) or (given.lat and given.lon)):
+        if not (given.value or given.rssi or (given.x and given.y) or (given.lat and given.lon)):
             raise UserError(f"{self.label}: give the path of value, of x and y, or of lat and lon")
         if given.time_format and given.time_format not in fields.UNITS:
             self._compile("time_format", _check_time_pattern)
@@ -139,18 +179,29 @@ class Mapping:
     def _path(self, key: str) -> Path | None:
         return self._compile(key, Path) if getattr(self._section, key, None) else None
 
-    def _conditions(self, key: str) -> list[Condition]:
-        wanted = getattr(self._section, key) or {}
+    def _conditions(self, key: str, wanted: Conditions) -> list[Condition]:
         return [Condition(self._compile(key, Path, path), wanted[path]) for path in wanted]
 
     def _scale(self, name: str) -> float:
         given: Any = self._section.scale
         if not isinstance(given, dict):
             given = {} if given is None else dict.fromkeys(_IN_THE_SENSORS_UNIT, given)
-        scale: float = given.get(name, 1.0)
+        scale: float = given.get(name, abs(given.get("value", 1.0)) if name == "elevation" else 1.0)
         if scale == 0 or not math.isfinite(scale):
             raise UserError(f"{self.label}: scale must be a number other than 0, such as 0.001")
         return abs(scale) if name in ("noise", "accuracy") else scale
+
+
+def _has_all(parts: list[str | Path], scope: Scope) -> bool:
+    return all(isinstance(part, str) or part.find(scope) not in (None, "") for part in parts)
+
+
+def _first_met(choices: list[list[Condition]], scope: Scope) -> list[Condition]:
+    """The first set of conditions that all hold, or none."""
+    for conditions in choices:
+        if all(condition.holds(scope) for condition in conditions):
+            return conditions
+    return []
 
 
 def _unquoted(found: Any) -> Any:

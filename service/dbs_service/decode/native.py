@@ -17,7 +17,9 @@ from dbs_service.timestamps import SECONDS_BELOW
 class Native:
     """Reads native payloads. `quick` gives the same readings as `reading`, or none."""
 
-    def __init__(self, limits: LimitsSection, zone: tzinfo | None) -> None:
+    def __init__(self, limits: LimitsSection, zone: tzinfo | None, by_kind: bool = False) -> None:
+        """With `by_kind`, a value whose `kind` is "rssi" is taken as the reading's `rssi`."""
+        self._by_kind = by_kind
         self._limits = limits
         self._zone = zone
         usual = _usual_payload(limits)
@@ -31,7 +33,10 @@ class Native:
         except (msgspec.DecodeError, UnicodeError):
             return None
         items = found if type(found) is list else (found,)
-        return [Reading(item.t, item.sensor, item.value, item.noise) for item in items]
+        return [
+            Reading(item.t, item.sensor, item.value, item.noise, reference=item.reference)
+            for item in items
+        ]
 
     def reading(self, item: Any) -> Reading:
         """One item of any parsed payload. Keys that a reading does not have are passed over."""
@@ -57,6 +62,8 @@ class Native:
             except Refused:
                 if name not in fields.AIDS:
                     raise
+        if self._by_kind and item.get("kind") == "rssi" and type(reading.value) is float:
+            reading.value, reading.rssi = None, reading.value
         if not fields.measures(reading):
             raise Refused("no_value", "a reading needs value, or x and y, or lat and lon")
         return reading
@@ -71,6 +78,7 @@ def _usual_payload(limits: LimitsSection) -> Any:
         ("t", seconds | None, None),
         ("sensor", Annotated[str, Meta(max_length=limits.id_length)], ""),
         ("noise", finite | None, None),
+        ("reference", Annotated[str, Meta(min_length=1, max_length=limits.id_length)] | None, None),
     ]
     one: Any = msgspec.defstruct("UsualReading", members, forbid_unknown_fields=True, gc=False)
     if limits.nesting < 2:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from dbs_service.config.inputs import Wanted
+from dbs_service.decode.names import any_of
 from dbs_service.topics import covers
 
 _BRACES = re.compile(r"\{([^{}]+)\}")
@@ -95,11 +96,13 @@ def template(text: str) -> list[str | Path]:
 
 
 class Condition:
-    """Whether a path holds one of some values. `*` stands for any value."""
+    """Whether a path holds one of some values. `*` stands for any value, or part of a text."""
 
     def __init__(self, path: Path, wanted: Wanted | list[Wanted]) -> None:
         self._path = path
         self._wanted = wanted if isinstance(wanted, list) else [wanted]
+        patterns = [each for each in self._wanted if isinstance(each, str) and "*" in each]
+        self._pattern = any_of(patterns) if patterns else None
         self._text = f"{path.text} = {json.dumps(wanted, ensure_ascii=False)}"
 
     def __str__(self) -> str:
@@ -108,4 +111,6 @@ class Condition:
     def holds(self, scope: Scope) -> bool:
         """Test one item."""
         found = self._path.find(scope)
+        if self._pattern is not None and type(found) is str and self._pattern.match(found):
+            return True
         return found is not None and ("*" in self._wanted or found in self._wanted)

@@ -1,32 +1,46 @@
-"""Judging a reading's values, and packing them into a row.
-
-A row is a reading as the trackers take it, in big-endian bytes. Equal readings give equal rows, and
-sorted rows have an order that owes nothing to the order of arrival.
-"""
+"""Judging a reading's values, and packing them into a row."""
 
 import math
 import struct
-from collections.abc import Callable, Sequence
-from functools import lru_cache
-from typing import Protocol
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
 
-from dbs_core.tracking.interface import READING_WIDTH
+from msgspec.structs import replace
+
 from dbs_core.tracking.site import Sensor
 from dbs_service.config import Config, resolve
+from dbs_service.engine import rows as site_rows
+from dbs_service.engine.aids import dilution
+from dbs_service.engine.inlet import FARTHEST_RANGE, Inlet
 from dbs_service.engine.observer import Outcome
-from dbs_service.geodesy import Frame
+from dbs_service.engine.rows import first_fix, is_geodetic, pack, project, renumbered
 from dbs_service.messages import Reading
 from dbs_service.user_model import load_model
 
+__all__ = [
+    "Inlet",
+    "Intake",
+    "Refusal",
+    "SensorIntake",
+    "VectorIntake",
+    "first_fix",
+    "intake_for",
+    "is_geodetic",
+    "project",
+    "renumbered",
+]
+
 NAN = math.nan
-_FARTHEST_RANGE = 1e6
 _FARTHEST_POSITION = 1e8
-_WEAKEST_SIGNAL = -200.0
 _LARGEST_NOISE = 1e7
 _LARGEST_VALUE = 1e100
 _LEAST_NOISE_SHARE = 1e-3
-
-_pack = struct.Struct(f">{READING_WIDTH}d").pack
+_UNLISTED = "the config has no such sensor; add it to [sensors]"
+_NO_SOURCE = 'the config has no such sensor; for fixes, add it to [sensors] with kind = "gnss"'
+_UNPLACED = (
+    "the receiver is not listed, and the reading does not say where it is; give it a location at "
+    "its network server, or add it to [sensors]"
+)
 
 
 class Refusal(Exception):
@@ -42,8 +56,14 @@ class Intake(Protocol):
 
     row_size: int
 
+    def separate(self, readings: Sequence[Reading]) -> Sequence[Reading]:
+        """The readings as `row` takes them: each with one measurement, from one listed sensor."""
+
     def row(self, reading: Reading, offset: float, now: float) -> bytes:
         """The row of a reading that lies `offset` seconds from its step, or a `Refusal`."""
+
+    def split(self, rows: bytes) -> list[bytes]:
+        """A step's joined rows, as `row` gave them."""
 
     def unpack(self, rows: bytes) -> list[float]:
         """What the tracker takes for a step with these rows."""
@@ -52,130 +72,157 @@ class Intake(Protocol):
         """The name in the config of a row's sensor."""
 
 
-@lru_cache(maxsize=256)
-def _unpacker(size: int) -> Callable[[bytes], tuple[float, ...]]:
-    return struct.Struct(f">{size // 8}d").unpack
-
-
-class Inlet:
-    """What one sensor can report, and when it last did."""
-
-    __slots__ = (
-        "advice",
-        "heard",
-        "highest",
-        "index",
-        "is_difference",
-        "lowest",
-        "noise",
-        "position",
-        "takes_fixes",
-    )
-
-    def __init__(self, index: int, sensor: Sensor) -> None:
-        self.index = float(index)
-        self.noise = sensor.noise
-        self.takes_fixes = sensor.kind == "position"
-        self.is_difference, self.position = sensor.kind == "tdoa", sensor.position
-        self.lowest, self.highest, self.advice = _possible_values(sensor)
-        self.heard = -math.inf
-
-
-def _possible_values(sensor: Sensor) -> tuple[float, float, str]:
-    if sensor.kind == "range":
-        least = min(sensor.offset, 0.0) - 4.5 * sensor.noise  # Beside the anchor.
-        return least, _FARTHEST_RANGE, "a range needs a value from about 0 to 1000000, in metres"
-    if sensor.kind == "bearing":
-        return -4 * math.pi, 4 * math.pi, "a bearing needs a value in radians, within two turns"
-    if sensor.kind == "tdoa":
-        most = 2 * math.dist(sensor.position, sensor.reference) + abs(sensor.offset) + 100
-        return -most, most, "a time difference needs a value in metres, within its baseline"
-    if sensor.power + sensor.offset >= 0:
-        return _WEAKEST_SIGNAL, -_WEAKEST_SIGNAL, "an RSSI needs a value from -200 to 200, in dB"
-    return _WEAKEST_SIGNAL, -1e-9, "an RSSI needs a negative value from -200 up, in dBm"
-
-
 class SensorIntake:
-    """The readings of a site's sensors.
+    """The readings of a site's sensors."""
 
-    A WGS84 fix keeps its degrees, under the sensor index -1 - i, until `project` is given the
-    track's frame.
-    """
-
-    row_size = 8 * READING_WIDTH
+    row_size = site_rows.ROW_SIZE
 
     def __init__(self, config: Config, sensors: Sequence[Sensor]) -> None:
-        self.inlets = {name: Inlet(i, sensors[i]) for i, name in enumerate(config.sensors)}
+        sections = config.sensors
+        self.inlets = {n: Inlet(i, sensors[i], sections[n]) for i, n in enumerate(sections)}
         self._names = list(self.inlets)
-        self._unlisted = self.inlets.get(resolve.ANY_SENSOR)
-        sources = [inlet for inlet in self.inlets.values() if inlet.takes_fixes]
-        self._unnamed = sources[0] if len(sources) == 1 else self._unlisted
+        self._strengths = {s.receiver: name for name, s in sections.items() if s.receiver}
+        unlisted = self.inlets.get(resolve.ANY_SENSOR)
+        self._any_receiver = unlisted if unlisted and not unlisted.takes_fixes else None
+        self._any_source = unlisted if unlisted and unlisted.takes_fixes else None
+        self._sources = {
+            kind: [self.inlets[name] for name, s in sections.items() if s.kind == kind]
+            for kind in ("position", "gnss")
+        }
+        self._has_preset = any(section.preset for section in config.inputs)
+        self._has_receivers = any(sensor.kind == "rssi" for sensor in sensors)
         self._flat = config.site.dimensions == 2
         origin = config.site.origin or ()
-        has_anchors = not all(inlet.takes_fixes for inlet in self.inlets.values())
+        has_anchors = any(not i.takes_fixes and i is not unlisted for i in self.inlets.values())
+        self._is_local = has_anchors and not origin
         # Beside anchors, an altitude says nothing unless the origin has one too.
         self._ground = origin[2] if len(origin) == 3 else NAN if origin and has_anchors else 0.0
+
+    def separate(self, readings: Sequence[Reading]) -> Sequence[Reading]:
+        if not self._strengths:
+            return readings
+        return [part for reading in readings for part in self._parts(reading)]
 
     def row(self, reading: Reading, offset: float, now: float) -> bytes:
         inlet = self.inlets.get(reading.sensor) or self._stand_in(reading)
         noise = reading.accuracy if reading.noise is None else reading.noise
+        value: Any = reading.value
+        if value is None and inlet.kind == "rssi":
+            value = reading.rssi
         try:
-            noise = NAN if noise is None else _usable_noise(noise, inlet)
+            noise = NAN if noise is None else _usable_noise(noise * inlet.unit, inlet)
             if inlet.takes_fixes:
-                row = self._fix(reading, inlet.index, offset, noise)
+                row = self._fix(reading, inlet, offset, noise)
             elif inlet.is_difference and reading.reference is not None:
                 row = self._difference(reading, inlet, offset, noise)
-            elif inlet.lowest <= (value := reading.value) <= inlet.highest:  # type: ignore[operator]
-                row = _pack(inlet.index, offset, noise, value + 0.0, NAN, NAN)  # type: ignore[operator]
-            else:
+            elif not inlet.lowest <= value <= inlet.highest:
                 raise Refusal("impossible", inlet.advice)
+            elif inlet.kind == "bearing":
+                angles = inlet.angles(value, reading.elevation)
+                row = pack(inlet.index, offset, noise, *angles, NAN)
+            elif inlet is self._any_receiver:
+                row = self._unlisted(reading, inlet, offset, noise, value + 0.0)
+            else:
+                row = pack(inlet.index, offset, noise, value + 0.0, NAN, NAN)
         except TypeError:
             advice = "a fix needs numbers" if inlet.takes_fixes else inlet.advice
             raise Refusal("impossible", advice) from None
         inlet.heard = now
         return row
 
+    def split(self, rows: bytes) -> list[bytes]:
+        return site_rows.split(rows)
+
     def unpack(self, rows: bytes) -> list[float]:
-        return [*_unpacker(len(rows))(rows)]
+        return [*site_rows.unpacker(len(rows))(rows)]
 
     def sensor_of(self, row: bytes) -> str:
-        return self._names[_sensor_index(self.unpack(row)[0])]
+        return self._names[site_rows.sensor_index(self.unpack(row)[0])]
+
+    def _parts(self, reading: Reading) -> Iterator[Reading]:
+        """What a receiver gives that also measures signal strength, under one name."""
+        name, value = self._strengths.get(reading.sensor), reading.value
+        if name is None:
+            yield reading
+        elif reading.rssi is not None:
+            if value is not None:
+                yield reading
+            yield Reading(reading.t, name, reading.rssi, reading.noise if value is None else None)
+        elif isinstance(value, int | float) and (
+            self.inlets[name].lowest <= value < min(self.inlets[reading.sensor].lowest, -20)
+        ):
+            yield replace(reading, sensor=name)
+        else:
+            yield reading
 
     def _stand_in(self, reading: Reading) -> Inlet:
-        inlet = self._unlisted if reading.sensor else self._unnamed
-        if inlet is None or (reading.x is None and reading.lat is None):
-            raise Refusal("unknown_sensor", "the config has no such sensor; add it to [sensors]")
-        return inlet
+        is_heard = reading.value is not None or reading.rssi is not None
+        if is_heard and self._any_receiver is not None:
+            return self._any_receiver
+        # Beside a signal strength, a place is the receiver's and not the tag's.
+        is_placed = reading.x is not None or reading.lat is not None
+        if not is_placed or (reading.value is not None and self._has_receivers):
+            raise Refusal("unknown_sensor", _UNLISTED)
+        if self._any_source is not None and reading.sensor:
+            return self._any_source
+        if self._has_preset or not reading.sensor:
+            own = self._sources["position" if reading.lat is None else "gnss"]
+            for sources in (self._sources["position"] + self._sources["gnss"], own):
+                if len(sources) == 1 and (sources is not own or self._any_source is None):
+                    return sources[0]
+        if self._any_source is None:
+            raise Refusal("unknown_sensor", _UNLISTED if reading.lat is None else _NO_SOURCE)
+        return self._any_source
 
     def _difference(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
         """A time difference that names its own reference."""
         reference = self.inlets.get(reading.reference or "")
-        if reference is None or reference.takes_fixes:
+        if reference is None or reference.takes_fixes or reference is self._any_receiver:
             raise Refusal("unknown_sensor", "the config has no such reference; add it to [sensors]")
         most = inlet.highest + 2 * math.dist(inlet.position, reference.position)
         if not -most <= (value := reading.value) <= most:  # type: ignore[operator]
             raise Refusal("impossible", inlet.advice)
-        return _pack(inlet.index, offset, noise, value + 0.0, reference.index, NAN)  # type: ignore[operator]
+        return pack(inlet.index, offset, noise, value + 0.0, reference.index, NAN)  # type: ignore[operator]
 
-    def _fix(self, reading: Reading, index: float, offset: float, noise: float) -> bytes:
+    def _unlisted(
+        self, reading: Reading, inlet: Inlet, offset: float, noise: float, strength: float
+    ) -> bytes:
+        """A signal strength whose receiver says where it is."""
+        lat, lon, x, y = reading.lat, reading.lon, reading.x, reading.y
+        if lat is not None and lon is not None and _is_on_earth(lat, lon) and (lat or lon):
+            if self._is_local:
+                raise Refusal("unknown_sensor", "to place an unlisted receiver, set site.origin")
+            return pack(-1.5 - inlet.index, offset, noise, lat + 0.0, lon + 0.0, strength)
+        if x is not None and y is not None and math.hypot(x, y) <= _FARTHEST_POSITION:
+            return pack(inlet.index, offset, noise, strength, x + 0.0, y + 0.0)
+        raise Refusal("unknown_sensor", _UNPLACED)
+
+    def _fix(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
+        if math.isnan(noise) and (hdop := dilution(reading)) is not None:
+            noise = _usable_noise(hdop * inlet.noise, inlet)
+        index = inlet.index
         if reading.lat is not None and reading.lon is not None:
-            if not (-90 <= reading.lat <= 90 and -180 <= reading.lon <= 360):
+            if not _is_on_earth(reading.lat, reading.lon):
                 raise Refusal("impossible", "a fix needs lat from -90 to 90 and lon from -180 on")
             if reading.lat == 0 and reading.lon == 0:
                 raise Refusal("impossible", "lat 0, lon 0 is what a receiver with no fix reports")
             height = self._height(reading.alt, self._ground)
-            return _pack(-1 - index, offset, noise, reading.lat + 0.0, reading.lon + 0.0, height)
+            return pack(-1 - index, offset, noise, reading.lat + 0.0, reading.lon + 0.0, height)
         if reading.x is None or reading.y is None:
             raise Refusal("impossible", "a fix needs x and y, or lat and lon")
         if not math.hypot(reading.x, reading.y) <= _FARTHEST_POSITION:
             raise Refusal("impossible", "a fix needs x and y in metres, within 100000 km")
         height = self._height(reading.z, 0.0)
-        return _pack(index, offset, noise, reading.x + 0.0, reading.y + 0.0, height)
+        return pack(index, offset, noise, reading.x + 0.0, reading.y + 0.0, height)
 
     def _height(self, given: float | None, ground: float) -> float:
-        if self._flat or given is None or not abs(given - ground) <= _FARTHEST_RANGE:
+        if self._flat or given is None or not abs(given - ground) <= FARTHEST_RANGE:
             return NAN
         return given - ground + 0.0
+
+
+def _is_on_earth(lat: float, lon: float) -> bool:
+    return -90 <= lat <= 90 and -180 <= lon <= 360
 
 
 def _usable_noise(noise: float, inlet: Inlet) -> float:
@@ -183,42 +230,6 @@ def _usable_noise(noise: float, inlet: Inlet) -> float:
     if noise > _LARGEST_NOISE:
         raise Refusal("impossible", "the reading's noise is so large that it says nothing")
     return max(noise, _LEAST_NOISE_SHARE * inlet.noise) if noise > 0 else NAN
-
-
-def is_geodetic(rows: bytes) -> bool:
-    """Whether the first of a site's rows is a WGS84 fix, by the sign of its sensor index."""
-    return rows[0] >= 0x80
-
-
-def _sensor_index(stored: float) -> int:
-    return int(max(stored, -1 - stored))
-
-
-def renumbered(row: bytes, indices: Sequence[int], differences: Sequence[bool]) -> bytes | None:
-    """A site's row under its sensor's new index, or None where that is -1.
-
-    `differences` marks the sensors of time differences, whose rows may name a reference too.
-    """
-    old, *values = _unpacker(len(row))(row)
-    sensor = _sensor_index(old)
-    new = indices[sensor]
-    if values[3] >= 0 and differences[sensor]:
-        values[3] = indices[int(values[3])]
-        new = new if values[3] >= 0 else -1
-    return None if new < 0 else _pack(-1 - new if old < 0 else new, *values)
-
-
-def first_fix(values: list[float]) -> tuple[float, float]:
-    """The latitude and longitude of the first of some unpacked WGS84 fixes."""
-    return values[3], values[4]
-
-
-def project(values: list[float], frame: Frame) -> None:
-    """Bring the WGS84 fixes among some unpacked rows into `frame`."""
-    for at in range(0, len(values), READING_WIDTH):
-        if values[at] < 0:
-            values[at] = -1 - values[at]
-            values[at + 3 : at + 5] = frame.to_local(values[at + 3], values[at + 4])
 
 
 class VectorIntake:
@@ -230,6 +241,9 @@ class VectorIntake:
         self.row_size = self._row.size
         self._advice = f"the model needs a value that lists {size} numbers, null where missing"
 
+    def separate(self, readings: Sequence[Reading]) -> Sequence[Reading]:
+        return readings
+
     def row(self, reading: Reading, offset: float, now: float) -> bytes:
         given = reading.value if isinstance(reading.value, list) else [reading.value]
         try:
@@ -239,6 +253,9 @@ class VectorIntake:
         if reading.value is None or len(values) != self._size:
             raise Refusal("impossible", self._advice)
         return self._row.pack(offset, *values)
+
+    def split(self, rows: bytes) -> list[bytes]:
+        return [rows[at : at + self.row_size] for at in range(0, len(rows), self.row_size)]
 
     def unpack(self, rows: bytes) -> list[float]:
         if len(rows) == self.row_size:

@@ -8,6 +8,7 @@ from dbs_service.engine.grid import Grid
 _CLOSE_MARGIN = 0.1
 _LASTING_SECONDS = 2.0
 _IDLE_SECONDS = 60.0
+_RADIO_IDLE_SECONDS = 150.0  # Gateways scan about once a minute, and can miss a tag.
 _OUTDOOR_IDLE_SECONDS = 600.0
 _PAUSE_SECONDS = 900.0
 _SECOND_FIX_SECONDS = 4 * 3600.0
@@ -41,7 +42,9 @@ class Schedule:
         self.longest = max(grid.steps(_LONGEST_SECONDS), 10)
 
         self._fixed_idle = None if tracks.idle is None else grid.steps(tracks.idle)
-        self._idle = max(grid.steps(_IDLE_SECONDS), 10, 2 * self.lag if math.isfinite(lag) else 0)
+        is_radio = {sensor.kind for sensor in config.sensors.values()} == {"rssi"}
+        least_idle = grid.steps(_RADIO_IDLE_SECONDS if is_radio else _IDLE_SECONDS)
+        self._idle = max(least_idle, 10, 2 * self.lag if math.isfinite(lag) else 0)
         # A user's model is run through every step of a gap.
         self._longest_idle = self.longest if config.model is None else _LONGEST_MODEL_GAP
         self._whole_idle = 0 if math.isfinite(lag) else self._longest_idle

@@ -81,7 +81,7 @@ class Track:
         """Use, hold or refuse each reading in turn."""
         context = self._context
         row_of = context.intake.row
-        for reading in readings:
+        for reading in context.intake.separate(readings):
             t, life = reading.t, self._life
             try:
                 if t is not None and not -_LATEST < t < _LATEST:

@@ -40,8 +40,17 @@ COMMON_TITLES = {
     "speed": "groundspeed gpsspeed speedoverground sog velocity vel",
     "course": "cog courseoverground bearing heading",
     "hdop": "gpshdop",
+    "elevation": "elevationangle",
+    "rssi": "signalstrength rss",
 }
 """Titles that mean the same in any table of readings, fixes or truth."""
+
+VALUE_TITLES = {
+    **dict.fromkeys(("azimuth", "azimuthangle", "azi", "az", "aoa", "angle", "bearing"), "bearing"),
+    **dict.fromkeys(("range", "distance", "dist"), "range"),
+    "tdoa": "tdoa",
+}
+"""Titles that stand for `value`, for one kind of sensor, in a table with neither that nor fixes."""
 
 QUALIFIERS = {
     "date": "date utcdate",

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import tzinfo
 from functools import cached_property
+from itertools import chain
 from operator import attrgetter
 from pathlib import Path
 from typing import Any, TextIO
@@ -22,10 +23,13 @@ from dbs_service.files.dialects import PLAIN, QUALIFIERS
 from dbs_service.files.fixes import Arrays, read_places, sift_fixes
 from dbs_service.files.formats import open_table
 from dbs_service.files.header import COMMON_ALIASES, Layout
+from dbs_service.files.measures import Sensors, in_own_units, warn_of_unwanted, with_strengths
 from dbs_service.files.numbers import not_a_number, number_array, read_numbers
 from dbs_service.files.plausibility import check_metres, check_movers, check_track_column
 from dbs_service.files.table import Table
-from dbs_service.files.titles import AIDS, Vocabulary, lookalike
+from dbs_service.files.titles import AIDS
+from dbs_service.files.units import ANGLE_UNITS
+from dbs_service.files.unused import warn_of_column, warn_of_lookalikes
 from dbs_service.messages import Reading
 from dbs_service.text import PADDING, printable, quoted
 
@@ -33,10 +37,15 @@ Value = float | list[float | None] | None
 
 COLUMNS = ("t", "track", *Reading.__struct_fields__[1:])
 _SHAPES = (("value",), ("x", "y"), ("lat", "lon"))
-_READINGS = Layout("readings", COLUMNS, tuple(("t", *s) for s in _SHAPES), COMMON_ALIASES)
+_READINGS = Layout(
+    "readings",
+    (*COLUMNS, "kind"),
+    tuple(("t", *shape) for shape in (*_SHAPES, ("rssi",))),
+    COMMON_ALIASES,
+)
 _FIXES = Layout(
     "track",
-    tuple(name for name in COLUMNS if name not in ("value", "reference")),
+    tuple(name for name in COLUMNS if name not in ("value", "reference", "rssi")),
     (("t", "lat", "lon"), ("t", "x", "y")),
     COMMON_ALIASES,
 )
@@ -95,15 +104,27 @@ def readings_layout(columns: Mapping[str, str] | None = None, *, no_site: bool =
 
 
 def read_readings(
-    path: Path, zone: tzinfo | None = None, *, columns: Mapping[str, str] | None = None
+    path: Path,
+    zone: tzinfo | None = None,
+    *,
+    columns: Mapping[str, str] | None = None,
+    sensors: Sensors | None = None,
 ) -> Recording:
-    """Read a file. A bad row is skipped, counted and logged. `columns` maps fields to titles."""
+    """Read a file. A bad row is skipped, counted and logged. `columns` maps fields to titles.
+
+    With the `sensors` of a site, measurements are in the fields and the units that those take.
+    """
     layout = readings_layout(columns)
-    return recording_of(open_table(path, layout), layout, zone)
+    return recording_of(open_table(path, layout), layout, zone, sensors=sensors)
 
 
 def recording_of(
-    table: Table, layout: Layout, zone: tzinfo | None, *, outdoors: bool = False
+    table: Table,
+    layout: Layout,
+    zone: tzinfo | None,
+    *,
+    outdoors: bool = False,
+    sensors: Sensors | None = None,
 ) -> Recording:
     """The readings of a table. `outdoors` says that satellite fixes are expected."""
     no_site = "value" not in layout.columns
@@ -112,11 +133,13 @@ def recording_of(
         arrays = {name: array for name, array in arrays.items() if name not in ("x", "y")}
         table.cells = {n: c for n, c in table.cells.items() if n not in ("x", "y", "z")}
     arrays |= _measurements(table)
+    arrays |= with_strengths(table, arrays, sensors)
     if "value" in arrays:
         _reject_empty(table, arrays)
     else:
         sift_fixes(table, tracks, arrays)
     arrays |= _details(table, arrays, no_site)
+    arrays |= in_own_units(table, arrays, sensors)
     rows, skipped = table.usable_rows()
     if len(rows) < len(table):
         tracks = [tracks[row] for row in rows.tolist()]
@@ -130,7 +153,9 @@ def recording_of(
     elif "track" not in layout.chosen and "track" in table and has_fixes:
         check_track_column(table, tracks, readings)
     arrays |= read_aids(table, rows, tracks, readings) if has_fixes else {}
-    _warn_of_unused(table, layout, arrays)
+    _warn_of_unused(table, arrays)
+    warn_of_unwanted(table, arrays, sensors)
+    warn_of_lookalikes(table, layout)
     used = {n: a for n, a in arrays.items() if a.dtype == object or not np.isnan(a).all()}
     recording = Recording(tracks, ReadingColumns(used), skipped + table.passed_over.total())
     recording.passed_over, recording.recognised = table.passed_over, _recognised(table, used)
@@ -164,6 +189,8 @@ def _measurements(table: Table) -> Arrays:
 def _details(table: Table, arrays: Arrays, no_site: bool) -> Arrays:
     """What a reading may have beside its time and its value or place."""
     details: Arrays = {}
+    if "noise" in table and table.units.get("value") in ANGLE_UNITS:
+        table.units["noise"] = table.units["noise"] or table.units["value"]
     for name in ("noise", "z", "alt", "accuracy"):
         if name in table:
             is_ours = table.header.dialect is PLAIN and not no_site
@@ -196,10 +223,10 @@ def _reject_empty(table: Table, arrays: Arrays) -> None:
         name: np.equal(array, np.array(None)) if array.dtype == object else np.isnan(array)
         for name, array in arrays.items()
     }
-    empty = lacks["value"].copy()
+    empty = lacks["value"] & lacks.get("rssi", True)
     for first, second in _SHAPES[1:]:
         empty &= lacks.get(first, True) | lacks.get(second, True)
-    columns = [name for shape in _SHAPES for name in shape if name in table]
+    columns = [name for name in (*chain(*_SHAPES), "rssi") if name in table and name in lacks]
     for row in np.flatnonzero(empty).tolist():
         lacking = [name for name in columns if lacks[name][row]]
         filled = [name for name in lacking if table.cells[name][row].strip(PADDING)]
@@ -209,26 +236,12 @@ def _reject_empty(table: Table, arrays: Arrays) -> None:
             table.reject(row, "it has no value, no x and y, and no lat and lon")
 
 
-def _warn_of_unused(table: Table, layout: Layout, arrays: Arrays) -> None:
-    header = table.header
+def _warn_of_unused(table: Table, arrays: Arrays) -> None:
     for name in (*AIDS, "reference", "elevation"):
-        is_used = name in arrays or (name == "elevation" and "alt" in arrays)
-        if name in table and not is_used and any(table.cells[name]):
-            needs = "a fix" if name in AIDS else "a value"
-            table.warn(f"column {quoted(header.title(name))} is not used, as it belongs to {needs}")
-    if header.dialect is PLAIN:
-        free = [n for n in layout.columns if n not in table and n not in layout.chosen]
-        vocabulary = Vocabulary(layout)
-        for title in header.unused:
-            claim = vocabulary.claim(title)
-            meant = lookalike(title, free)
-            if claim and claim.column in ("track", "sensor", "value") and claim.column in table:
-                meant = None if claim.column in layout.chosen else claim.column
-            if meant:
-                table.warn(
-                    f"column {quoted(title)} is not used; if it is the {meant}, add "
-                    f"--column {meant}=TITLE"
-                )
+        if name not in arrays and not (name == "elevation" and "alt" in arrays):
+            warn_of_column(table, name, f"it belongs to {'a fix' if name in AIDS else 'a value'}")
+    if "course" in arrays and "speed" not in table and not np.isnan(arrays["course"]).all():
+        warn_of_column(table, "course", "it needs a speed beside it")
 
 
 def _recognised(table: Table, used: Arrays) -> str:

@@ -9,7 +9,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dbs_service.errors import UserError
-from dbs_service.files.dialects import COMMON_TITLES, PLAIN, QUALIFIERS, TOLD_BY_TITLES, Dialect
+from dbs_service.files.dialects import (
+    COMMON_TITLES,
+    PLAIN,
+    QUALIFIERS,
+    TOLD_BY_TITLES,
+    VALUE_TITLES,
+    Dialect,
+)
 from dbs_service.files.units import KNOWN_UNITS
 from dbs_service.text import listed, quoted, suggestion
 
@@ -26,12 +33,16 @@ _LOOKALIKES = {
     "t": "when clock stamp",
     "track": "",
     "sensor": "sensorid anchorid receiverid gateway node",
-    "value": "range rssi tdoa azimuth",
+    "value": "range tdoa azimuth",
     "noise": "sigma std stddev stdev variance",
     "accuracy": "acc error precision uncertainty eph",
     "reference": "ref refsensor refanchor referenceid",
     "speed": "spd",
     "hdop": "dop",
+    "z": "height",
+    "elevation": "elev",
+    "heading": "rotation direction angle facing theta",
+    "clockwise": "cw ccw anticlockwise counterclockwise",
 }
 
 
@@ -111,6 +122,8 @@ class Vocabulary:
                     f"({listed((titles[first], titles[second]))}) both stand for {name}; "
                     f"rename one{choose}"
                 )
+        if "value" in self._layout.columns and "value" not in settled:
+            _find_value(where, titles, places, units)
         if "tag" in places and ("track" in settled or "track" not in places):
             tag = places.pop("tag")
             if "track" not in settled:
@@ -146,6 +159,36 @@ class Vocabulary:
         return places, units
 
 
+def _find_value(
+    where: str, titles: Sequence[str], places: dict[str, int], units: dict[str, str]
+) -> None:
+    """Take a column such as `azimuth` for the value, if sensors have nothing else to give."""
+    has_fixes = {"x", "y"} <= places.keys() or {"lat", "lon"} <= places.keys()
+    if has_fixes or "sensor" not in places or any(name.startswith("value") for name in places):
+        return
+    found = [place for place, title in enumerate(titles) if measured_by(title)]
+    if len(found) > 1:
+        raise UserError(
+            f"{where}: each of {listed(titles[place] for place in found)} may be the value; "
+            "choose with --column value=TITLE"
+        )
+    for place in found:
+        if places.get("course") == place:
+            del places["course"]
+        places["value"], units["value"] = place, next(_readings_of(titles[place]))[1]
+    for place, title in enumerate(titles):
+        stem, unit = next(_readings_of(title))
+        if found and stem in ("el", "ele", "elev") and "elevation" not in places:
+            if places.get("alt") == place:
+                del places["alt"]
+            places["elevation"], units["elevation"] = place, unit
+
+
+def measured_by(title: str) -> str | None:
+    """The kind of sensor whose values a title names."""
+    return VALUE_TITLES.get(next(_readings_of(title))[0])
+
+
 def dialect_of(titles: Sequence[str]) -> Dialect:
     """The format that has these titles."""
     present = set(map(squashed, titles))
@@ -161,6 +204,9 @@ def lookalike(title: str, columns: Sequence[str]) -> str | None:
     for stem, _ in _readings_of(title):
         if near := difflib.get_close_matches(stem, meant, n=1, cutoff=0.85):
             return meant[near[0]]
+        for word, name in meant.items():  # Letters that have changed places.
+            if len(word) > 3 and word[0] == stem[:1] and sorted(word) == sorted(stem):
+                return name
     return None
 
 

@@ -16,6 +16,7 @@ from dbs_service.files.header import COMMON_ALIASES, Layout
 from dbs_service.files.numbers import number_array
 from dbs_service.files.plausibility import check_metres, check_movers
 from dbs_service.files.table import Table, tallied
+from dbs_service.files.unused import warn_of_lookalikes
 from dbs_service.messages import Estimate
 
 __all__ = ["Floats", "Trajectory", "read_coordinates", "read_tracks", "read_truth"]
@@ -86,6 +87,7 @@ def _trajectories(path: Path, layout: Layout, zone: tzinfo | None) -> dict[str, 
     tracks, usable = [tracks[row] for row in rows.tolist()], places.take(rows)
     if layout.noun == "truth":
         check_metres(table, tracks, usable, outdoors=False)
+        warn_of_lookalikes(table, layout)
     if "track" not in table and "track" not in layout.chosen:
         check_movers(table, rows, usable)
     groups = sorted(rows_by_name(tracks).items(), key=lambda group: group[1][0])

@@ -28,7 +28,7 @@ _LENGTHS = {
 _DEGREES = ("deg", "degree", "degrees", "°")
 _ANY_READING = {
     **_LENGTHS,
-    **dict.fromkeys(("db", "dbm", "rad"), 1.0),
+    **dict.fromkeys(("db", "dbm", "rad", "radian", "radians"), 1.0),
     **dict.fromkeys(_DEGREES, math.pi / 180),
 }
 _ANGLES = dict.fromkeys(("", *_DEGREES), 1.0)
@@ -36,10 +36,13 @@ _BY_COLUMN = {
     "lat": _ANGLES,
     "lon": _ANGLES,
     "course": {**_ANGLES, "rad": 180 / math.pi},
+    **{name: {**_ANGLES, "rad": 180 / math.pi} for name in ("heading", "yaw")},
+    "rssi": dict.fromkeys(("", "db", "dbm"), 1.0),
     "speed": {**_SPEEDS, "ms": 1.0},
     "hdop": {"": 1.0},
 }
 
+ANGLE_UNITS = frozenset((*_DEGREES, "rad", "radian", "radians"))
 KNOWN_UNITS = frozenset(TIME_UNITS) | frozenset(_ANY_READING) | frozenset(_SPEEDS)
 
 
