@@ -17,11 +17,16 @@ OUTCOMES: tuple[Outcome, ...] = get_args(Outcome)
 Ending = Literal["idle", "clock_jump", "evicted", "error", "finished"]
 ENDINGS: tuple[Ending, ...] = get_args(Ending)
 
+Suspicion = Literal[
+    "stuck", "swapped", "unit", "mirrored", "misplaced", "inconsistent", "impossible"
+]
+SUSPICIONS: tuple[Suspicion, ...] = get_args(Suspicion)
+
 
 class SensorHealth(NamedTuple):
     """One sensor of late. `bias` and `noise` are in its own unit, and `silence` in seconds.
 
-    `fault` says what it is suspected of, if anything. `interval` is its usual time between
+    `fault` is the `Suspicion` that it is under, if any. `interval` is its usual time between
     readings, or 0 while that is unknown.
     """
 
@@ -60,6 +65,9 @@ class Observer:
 
     def wild(self, track: str, t: float, sensor: str) -> None:
         """Hindsight did not believe this reading. `sensor` is its name in the config."""
+
+    def suspected(self, track: str, finding: str) -> None:
+        """A track's readings show a fault. `finding` names the sensors, and is safe to log."""
 
     def failed(self, track: str, error: Exception) -> None:
         """A track's model or arithmetic failed, and the track starts anew."""

@@ -1,0 +1,58 @@
+"""A few steps' readings, sorted by where they come from."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from dbs_core.tracking.interface import READING_WIDTH
+from dbs_core.tracking.site import Site
+
+NO_REFERENCE = -1
+Channel = tuple[int, int]
+"""A sensor, and the reference of its time difference."""
+
+
+class Sample(NamedTuple):
+    """A reading, at a time in steps. `noise` is NaN where it states none."""
+
+    moment: float
+    value: float
+    noise: float
+
+
+Samples = dict[Channel, list[Sample]]
+
+
+class Sampler:
+    """Picks the readings whose law the site states: no fixes, and none of unlisted receivers."""
+
+    def __init__(self, site: Site, step: float) -> None:
+        self._sensors, self._step = site.sensors, step
+        placed = {s.position: i for i, s in enumerate(site.sensors) if s.kind != "position"}
+        self._references = [
+            placed.get(s.reference, NO_REFERENCE) if s.kind == "tdoa" else NO_REFERENCE
+            for s in site.sensors
+        ]
+
+    def channel(self, readings: Sequence[float], at: int) -> Channel | None:
+        """That of the reading which begins at `at`."""
+        index, second = int(readings[at]), readings[at + 4]
+        kind = self._sensors[index].kind
+        if index < 0 or kind == "position" or (kind == "rssi" and math.isfinite(second)):
+            return None
+        if kind != "tdoa":
+            return index, NO_REFERENCE
+        reference = int(second) if second >= 0.0 else self._references[index]
+        return None if reference in (index, NO_REFERENCE) else (index, reference)
+
+    def samples(self, steps: Iterable[tuple[int, Sequence[float]]]) -> Samples:
+        """Of each channel, one reading a step."""
+        found: Samples = {}
+        for index, readings in steps:
+            rows = {self.channel(readings, at): at for at in range(0, len(readings), READING_WIDTH)}
+            for channel, at in rows.items():
+                if channel is not None and math.isfinite(value := readings[at + 3]):
+                    delay = readings[at + 1] - self._sensors[channel[0]].latency
+                    sample = Sample(index + delay / self._step, value, readings[at + 2])
+                    found.setdefault(channel, []).append(sample)
+        return found

@@ -1,0 +1,263 @@
+"""When to look at a track's readings, and what to conclude from one look after another.
+
+A look is a few steps, enough for a snapshot. A healthy track rests between looks, for ever longer.
+An explanation gains a point at each look that fits it and grossly misfits as it stands, and loses
+half of its points at one that speaks against it. With enough of them, it is believed.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+from typing import NamedTuple
+
+from dbs_core.diagnosis._explanations import candidates, independent
+from dbs_core.diagnosis._fit import POINTS, Fitter, Snapshot
+from dbs_core.diagnosis._repeats import Repeats
+from dbs_core.diagnosis._samples import NO_REFERENCE, Channel, Sampler, Samples
+from dbs_core.diagnosis.faults import Diagnosis, Fault
+from dbs_core.tracking.interface import ESTIMATE
+from dbs_core.tracking.site import Site
+
+_GROSS = 16.0  # The cost that an explanation must save.
+_FITS = 2.5  # The most cost for each spare value that it may leave, or else
+_LEFT = 0.2  # this share of the cost.
+_BEATEN = 8.0  # The cost above the best explanation's that speaks against another.
+_EXACT = (5.0, 1.0)  # The points and seconds that convict, if a change undoes the fault;
+_VAGUE = (20.0, 6.0)  # and if the readings are only set aside, which a wall could explain too.
+_MOST_GAIN = 2.5  # The points of one look, however plain the fault.
+_RIVAL = 0.7  # An explanation with this share of the best one's points is named with it.
+_MENDING = 2.0  # The points lost at a look that fits with the suspect as well as without it.
+_WILD = 60.0  # A value's cost that no reflection accounts for.
+_SKIPS = 3  # Looks that are not fitted after one that was, to no purpose.
+_ABSENT = 8  # Looks without a suspect, after which it no longer matters.
+_FIRST_REST, _LONGEST_REST = 0.4, 6.0  # In seconds.
+_LONGEST_LOOK = 96  # In steps.
+_MOST_SUSPECTS = 8
+
+
+class Case(NamedTuple):
+    """The points of an explanation, and the step at which they began."""
+
+    points: float
+    since: float
+
+
+class Findings(NamedTuple):
+    """What a track's looks have shown. It is never changed in place.
+
+    The next look begins at the step `wake`, and takes `span` steps. From `since` on, readings were
+    used that the diagnosis has found fault with. `clean` is the last step at which all fitted. The
+    next `skips` looks are not worth a fit.
+    """
+
+    repeats: Repeats = Repeats({}, {})
+    cases: dict[Fault, Case] = {}  # noqa: RUF012
+    absences: dict[int, int] = {}  # noqa: RUF012
+    diagnosis: Diagnosis = Diagnosis()
+    since: float = math.inf
+    clean: float = -math.inf
+    wake: float = -math.inf
+    span: int = POINTS
+    rest: float = 0.0
+    skips: int = 0
+
+
+class Watch:
+    """The rules for the tracks of one site."""
+
+    def __init__(self, site: Site, step: float) -> None:
+        self._sensors, self._step = site.sensors, step
+        self.sampler, self._fitter = Sampler(site, step), Fitter(site)
+        placed = tuple(i for i, sensor in enumerate(site.sensors) if sensor.kind != "position")
+        self.is_needed, self._inconsistency = len(placed) > 1, Fault("inconsistent", placed)
+        self.blank = Findings(wake=-math.inf if self.is_needed else math.inf)
+        # Walls and slabs are no part of the law of a signal strength.
+        self._unfitted = "rssi" if site.floors or site.has_zones else ""
+
+    def warm_up(self) -> None:
+        """Compile the laws, or load them from the cache."""
+        if self.is_needed:
+            self._fitter.warm_up()
+
+    def look(
+        self, old: Findings, steps: Sequence[tuple[int, Sequence[float]]], result: list[float]
+    ) -> Findings:
+        """The findings after these steps, the newest of which the tracker gave `result` for."""
+        index, samples = steps[-1][0], self.sampler.samples(steps)
+        repeats = old.repeats.after(self._sensors, samples)
+        stuck = {channel[0]: run.since for channel, run in repeats.runs.items() if run.is_stuck}
+        sound = {
+            channel: series
+            for channel, series in samples.items()
+            if stuck.keys().isdisjoint(channel) and self._sensors[channel[0]].kind != self._unfitted
+        }
+        new = self._weigh(old._replace(repeats=repeats), sound, result, index)
+        if stuck or new.cases or old.diagnosis.faults:
+            new = self._conclude(new, stuck, samples, index)
+        is_pressing = new.diagnosis != old.diagnosis or _is_moving(old, new)
+        rest = 0.0 if is_pressing else min(max(2.0 * old.rest, _FIRST_REST), _LONGEST_REST)
+        span = _span(samples, len(steps))
+        wake = index + (rest / self._step if span <= len(steps) else 0.0)
+        return new._replace(wake=wake, span=span, rest=rest)
+
+    def _weigh(self, old: Findings, samples: Samples, result: list[float], index: int) -> Findings:
+        """With the cases after a look. A healthy track stops short of the costly part."""
+        fitter, believed = self._fitter, old.diagnosis.rivals
+        guess = result[ESTIMATE : ESTIMATE + 2] + result[ESTIMATE + 7 : ESTIMATE + 8]
+        gross, floor = _GROSS + len(samples), getattr(result, "floor", 0)
+        cleared = old._replace(cases=_halved(old.cases, old.cases), clean=index)
+        if not believed and fitter.agrees(samples, guess, floor, gross):
+            return cleared
+        if old.skips:
+            return old._replace(skips=old.skips - 1)
+        snapshot = fitter.snapshot(samples)
+        if snapshot is None or self._spare(snapshot.channels) < 1:
+            return old
+        parts, (plain,) = fitter.costs(snapshot, [None], guess, 6)
+        skips = _SKIPS * (old.rest == _LONGEST_REST)
+        if plain < _GROSS and not believed:
+            return cleared._replace(skips=skips)
+        blame = _blame(snapshot, parts[0].tolist())
+        faults = [fault for fault in old.cases if fault.kind != "inconsistent"]
+        if plain >= _GROSS:
+            wild = [sensor for sensor, cost in blame.items() if cost > _WILD]
+            faults += candidates(self._sensors, snapshot.channels, [*blame][:_MOST_SUSPECTS], wild)
+        faults = [f for f in dict.fromkeys(faults) if not blame.keys().isdisjoint(f.sensors)]
+        costs = fitter.costs(snapshot, faults, guess, 2)[1].tolist() if faults else []
+        cases = self._scored(
+            old.cases, snapshot, float(plain), dict(zip(faults, costs, strict=True))
+        )
+        clean = index if plain < _GROSS else old.clean
+        return old._replace(cases=cases, clean=clean, skips=0 if cases or believed else skips)
+
+    def _scored(
+        self, old: dict[Fault, Case], snapshot: Snapshot, plain: float, costs: dict[Fault, float]
+    ) -> dict[Fault, Case]:
+        spare = self._spare(snapshot.channels)
+        allowed = _FITS * (spare + 1)
+        best = min([plain, *(cost + _BEATEN * _is_vague(fault) for fault, cost in costs.items())])
+        # Where readings scatter far more than is stated, they also stray for long.
+        trust = 1.0 / max(snapshot.roughness, 1.0)
+        gains, refuted = {}, []
+        for fault, cost in costs.items():
+            if cost > best + _BEATEN or cost > max(allowed, _LEFT * plain):
+                refuted.append(fault)
+            elif plain - cost >= _GROSS:
+                gain = min((plain - cost) / _GROSS, _MOST_GAIN) if cost <= allowed else 1.0
+                gains[fault] = gain * (trust if _is_vague(fault) and plain < 4 * _WILD else 1.0)
+            elif _is_vague(fault) and plain <= allowed and fault in old:
+                gains[fault] = -_MENDING
+        if best > _WILD * (spare + 1):
+            gains[self._inconsistency] = 1.0
+        elif best < _GROSS * (spare + 1):
+            refuted.append(self._inconsistency)
+        cases = old.copy()
+        for fault, gain in gains.items():
+            points, since = old.get(fault) or (0.0, snapshot.moment)
+            cases[fault] = Case(min(points + gain, 2.0 * _needs(fault)[0]), since)
+        return _halved(cases, refuted)
+
+    def _conclude(
+        self, new: Findings, stuck: dict[int, float], samples: Samples, index: int
+    ) -> Findings:
+        """Believe the explanations that have made their case, and choose what to withhold."""
+        heard = {sensor for channel in samples for sensor in channel}
+        suspects = {*stuck, *(sensor for fault in new.cases for sensor in fault.sensors)}
+        absences = {s: new.absences.get(s, 0) + 1 for s in sorted(suspects - heard)}
+        gone = {sensor for sensor, looks in absences.items() if looks >= _ABSENT}
+        cases = {f: case for f, case in new.cases.items() if not gone.issuperset(f.sensors)}
+        stuck = {sensor: since for sensor, since in stuck.items() if sensor not in gone}
+        best = self._rivals(cases, new.diagnosis.rivals, index)
+        rivals = tuple(self._reworded(best, new.repeats))
+        blamed = {*stuck, *(sensor for fault in rivals for sensor in fault.sensors)}
+        locates = not blamed or self._locates([c for c in samples if blamed.isdisjoint(c)])
+        if rivals == new.diagnosis.rivals and tuple(sorted(stuck)) == new.diagnosis.stuck:
+            locates |= new.diagnosis.locates  # One look may have missed a sensor.
+        withheld = tuple(sorted(blamed if locates else stuck))
+        diagnosis = Diagnosis(tuple(sorted(stuck)), rivals, withheld, locates)
+        since = min((*stuck.values(), new.clean if rivals else math.inf))
+        return new._replace(cases=cases, absences=absences, diagnosis=diagnosis, since=since)
+
+    def _rivals(
+        self, cases: dict[Fault, Case], believed: Sequence[Fault], index: int
+    ) -> list[Fault]:
+        """The best explanations. One that undoes the fault goes before one that sets it aside."""
+        was_believed = {
+            fault._replace(kind="misplaced") if fault.kind == "stuck" else fault
+            for fault in believed
+        }
+        for rank, (needed, seconds) in enumerate((_EXACT, _VAGUE, _VAGUE)):
+            alike = {fault: case for fault, case in cases.items() if _rank(fault) == rank}
+            if any(
+                (points >= needed and (index - since) * self._step >= seconds)
+                or (points >= needed / 2 and fault in was_believed)
+                for fault, (points, since) in alike.items()
+            ):
+                most = max(case.points for case in alike.values())
+                return sorted(f for f, case in alike.items() if case.points >= _RIVAL * most)
+        return []
+
+    def _reworded(self, rivals: list[Fault], repeats: Repeats) -> list[Fault]:
+        """If a sensor that does not fit also holds its value, then it is the one, and is stuck."""
+        held = {
+            channel[0]
+            for channel in repeats.runs
+            if repeats.stands_out(self._sensors[channel[0]].kind, channel)
+        }
+        stuck = [
+            Fault("stuck", f.sensors) for f in rivals if _is_vague(f) and held == set(f.sensors)
+        ]
+        return stuck or rivals
+
+    def _spare(self, channels: Sequence[Channel]) -> int:
+        """How many more values these channels measure than a place has coordinates."""
+        are_angles = all(self._sensors[index].kind == "bearing" for index, _ in channels)
+        return independent(channels) - (2 if are_angles else self._fitter.dimensions)
+
+    def _locates(self, channels: Sequence[Channel]) -> bool:
+        """With none to spare, circles cross twice. Lines do not, and a signal only says near."""
+        kinds = {self._sensors[index].kind for index, _ in channels}
+        return kinds == {"rssi"} or self._spare(channels) >= (kinds != {"bearing"})
+
+
+def _rank(fault: Fault) -> int:
+    return {"misplaced": 1, "inconsistent": 2}.get(fault.kind, 0)
+
+
+def _is_vague(fault: Fault) -> bool:
+    return _rank(fault) > 0
+
+
+def _needs(fault: Fault) -> tuple[float, float]:
+    return _VAGUE if _is_vague(fault) else _EXACT
+
+
+def _halved(cases: dict[Fault, Case], faults: Iterable[Fault]) -> dict[Fault, Case]:
+    halves = {f: Case(cases[f].points / 2, cases[f].since) for f in faults if f in cases}
+    return {fault: case for fault, case in (cases | halves).items() if case.points > 0.25}
+
+
+def _is_moving(old: Findings, new: Findings) -> bool:
+    """Whether a case is being made, or one that is believed is failing: then do not rest."""
+    before = {fault: case.points for fault, case in old.cases.items()}
+    if believed := old.diagnosis.rivals:
+        return any(
+            case.points < before.get(f, 0.0) for f, case in new.cases.items() if f in believed
+        )
+    return any(case.points >= max(before.get(f, 0.0) + 0.5, 1.0) for f, case in new.cases.items())
+
+
+def _blame(snapshot: Snapshot, costs: Sequence[float]) -> dict[int, float]:
+    """The mean cost of each sensor's channels, the worst first."""
+    shares: dict[int, list[float]] = {}
+    for channel, cost in zip(snapshot.channels, costs, strict=True):
+        for index in channel:
+            shares.setdefault(index, []).append(cost)
+    means = {index: fmean(each) for index, each in shares.items() if index != NO_REFERENCE}
+    return dict(sorted(means.items(), key=lambda item: -item[1]))
+
+
+def _span(samples: Samples, steps: int) -> int:
+    """The steps in which most of these channels would give a snapshot its readings."""
+    counts = sorted(map(len, samples.values())) or [steps]
+    return min(math.ceil(POINTS * steps / counts[len(counts) // 4]), _LONGEST_LOOK)
