@@ -16,7 +16,8 @@ _LENGTHS = {"millimetres": 0.001, "centimetres": 0.01, "feet": 0.3048}
 _UNITS = {"range": _LENGTHS, "tdoa": _LENGTHS, "bearing": {"degrees": math.pi / 180}}
 _SIZES = _LENGTHS | _UNITS["bearing"]
 _MIRRORS = {"east": 0.0, "north": 0.5 * math.pi, "west": math.pi, "south": -0.5 * math.pi}
-"""Where a clockwise angle may count from."""
+"""Where a clockwise angle may count from, besides its sensor's own axis."""
+_OWN_AXIS = "axis"
 
 
 class Readings(NamedTuple):
@@ -52,13 +53,13 @@ def candidates(
         for group in (*groups, members):
             yield from (Fault("unit", group, unit) for unit in _UNITS.get(kind, ()))
             if kind == "bearing":
-                yield from (Fault("mirrored", group, axis) for axis in _MIRRORS)
+                yield from (Fault("mirrored", group, axis) for axis in (_OWN_AXIS, *_MIRRORS))
             elif kind == "tdoa":
                 yield Fault("mirrored", group)
 
 
-def undone(channels: Sequence[Channel], faults: Sequence[Fault | None]) -> Readings:
-    """The channels with each fault undone. None leaves them as they are."""
+def undone(channels: Sequence[Channel], faults: Sequence[Fault | None], axes: Floats) -> Readings:
+    """The channels with each fault undone, or with None as they are. Each sensor has an axis."""
     given = np.array(channels, dtype=np.int64).T
     shape = len(faults), len(channels)
     readings = Readings(
@@ -76,7 +77,10 @@ def undone(channels: Sequence[Channel], faults: Sequence[Fault | None]) -> Readi
         else:
             own = [sensor in fault.sensors for sensor, _ in channels]
             readings.scales[at, own] = _SIZES[fault.unit] if fault.kind == "unit" else -1.0
-            readings.shifts[at, own] = _MIRRORS.get(fault.unit, 0.0)
+            turns = 2.0 * axes[given[0, own]]
+            readings.shifts[at, own] = (
+                turns if fault.unit == _OWN_AXIS else _MIRRORS.get(fault.unit, 0)
+            )
     return readings
 
 

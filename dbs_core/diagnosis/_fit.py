@@ -6,13 +6,16 @@ linearly, and most slowly for a range that is too long, since reflections make s
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, cast
 
 import numpy as np
+from numba import typeof
 
 from dbs_core._arrays import Floats, Ints
+from dbs_core._jit import Kernel
 from dbs_core.diagnosis._explanations import undone
 from dbs_core.diagnosis._samples import NO_REFERENCE, Channel, Samples
 from dbs_core.diagnosis.faults import Fault
@@ -53,7 +56,7 @@ class Snapshot(NamedTuple):
 class Fitter:
     """Fits snapshots on one site."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, axes: Sequence[float]) -> None:
         self._sensors = sensors = site.sensors
         # A time difference is taken as two ranges, so that either anchor can be moved.
         plain = (
@@ -61,12 +64,14 @@ class Fitter:
             for s in sensors
         )
         self._tables = tables(replace(site, sensors=tuple(plain)), 1.0)
-        self._row = np.zeros(1, ROW)[0]
-        self._row["reference"] = NONE
+        rows = np.zeros(len(sensors), ROW)
+        rows["sensor"], rows["reference"] = range(len(sensors)), NONE
+        self._rows = list(rows)
         self.dimensions = site.dimensions
         self._heights = [level + site.height for level in site.floors or (0.0,)]
         self._positions = np.array([s.position for s in sensors])
         self._tails = np.array([_TAILS.get(s.kind, (0.0, 0.0)) for s in sensors]).T
+        self._axes = np.array(axes or [0.0] * len(sensors))
         self._angles = np.array([s.kind == "bearing" for s in sensors])
         self._offsets = np.array([s.offset * (s.kind == "tdoa") for s in sensors])
         self._lasting = [s.drift**2 + s.hidden_bias**2 for s in sensors]
@@ -145,9 +150,17 @@ class Fitter:
         return np.hstack(layers).T, size
 
     def _law(self, sensor: int, places: Floats, values: Floats) -> Floats:
-        self._row["sensor"] = sensor
-        misses(self._tables.sensors, self._tables.maps, self._row, places, values)
+        """`places` has the shape (3, n), and both arrays are contiguous."""
+        self._misses(self._tables.sensors, self._tables.maps, self._rows[sensor], places, values)
         return values
+
+    @cached_property
+    def _misses(self) -> Callable[..., None]:
+        """The kernel for just these types, as telling them apart takes longer than it does."""
+        given = self._tables.sensors, self._tables.maps, self._rows[0], np.ones((3, 2)), np.ones(2)
+        return cast(
+            Callable[..., None], cast(Kernel, misses).whole.compile(tuple(map(typeof, given)))
+        )
 
 
 class _Problem:
@@ -159,7 +172,7 @@ class _Problem:
 
     def __init__(self, fitter: Fitter, snapshot: Snapshot, faults: Sequence[Fault | None]) -> None:
         self._fitter = fitter
-        readings = undone(snapshot.channels, faults)
+        readings = undone(snapshot.channels, faults, fitter._axes)
         own = [sensor for sensor, _ in snapshot.channels]
         self.anchors = sorted({*readings.sources.ravel().tolist()} - {NO_REFERENCE})
         rows = np.full(len(fitter._sensors) + 1, len(self.anchors))

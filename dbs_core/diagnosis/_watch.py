@@ -65,9 +65,9 @@ class Findings(NamedTuple):
 class Watch:
     """The rules for the tracks of one site."""
 
-    def __init__(self, site: Site, step: float) -> None:
+    def __init__(self, site: Site, step: float, axes: Sequence[float] = ()) -> None:
         self._sensors, self._step = site.sensors, step
-        self.sampler, self._fitter = Sampler(site, step), Fitter(site)
+        self.sampler, self._fitter = Sampler(site, step), Fitter(site, axes)
         placed = tuple(i for i, sensor in enumerate(site.sensors) if sensor.kind != "position")
         self.is_needed, self._inconsistency = len(placed) > 1, Fault("inconsistent", placed)
         self.blank = Findings(wake=-math.inf if self.is_needed else math.inf)

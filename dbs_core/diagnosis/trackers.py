@@ -30,11 +30,16 @@ _TRACKING, _AMBIGUOUS, _DIVERGED = map(float, (Status.TRACKING, Status.AMBIGUOUS
 
 
 class WatchedTrackers:
-    """A `TrackerFactory` around another. `news` gains each new diagnosis, for a caller to take."""
+    """A `TrackerFactory` around another. `news` gains each new diagnosis, for a caller to take.
 
-    def __init__(self, trackers: TrackerFactory, site: Site, step: float) -> None:
+    `axes` has the bearing from which each sensor counts, where that is not +x.
+    """
+
+    def __init__(
+        self, trackers: TrackerFactory, site: Site, step: float, axes: Sequence[float] = ()
+    ) -> None:
         self.trackers, self.sensor_health = trackers, trackers.sensor_health
-        self.watch, self.digest = Watch(site, step), _stored.digest(site)
+        self.watch, self.digest = Watch(site, step, axes), _stored.digest(site)
         self.news: list[Diagnosis] = []
         self.troubled: WeakSet[WatchedTracker] = WeakSet()
 
