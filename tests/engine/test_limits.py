@@ -1,6 +1,7 @@
 """Whatever comes in, memory is bounded and real tracks go on."""
 
 import gc
+import sys
 import tracemalloc
 
 import pytest
@@ -25,6 +26,7 @@ def growth(work):
     tracemalloc.start()
     try:
         work()
+        sys._clear_type_cache()  # It holds the names that compiled code has looked up.
         gc.collect()
         return tracemalloc.get_traced_memory()[0]
     finally:
