@@ -19,7 +19,8 @@ _SWITCHES = {
     **dict.fromkeys(("true", "yes", "y", "on"), True),
     **dict.fromkeys(("false", "no", "n", "off"), False),
 }
-_ODD_INDENT = re.compile(r"^[ \xa0\u2007\u202f]*(?:-[ \xa0\u2007\u202f]+)?|^```.*", re.MULTILINE)
+_ODD_SPACE = re.compile("[\xa0\u2007\u202f]")
+_UP_TO_A_VALUE = re.compile(r"^(?:[^\S\n]|-)*(?:\w+[^\S\n]*:[^\S\n]*)?", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,8 @@ class Entry:
 def read_outline(path: Path) -> Entry:
     """The whole of a file. Nothing in it is constructed or run."""
     text = read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip(PADDING + "\x1a") + "\n"
-    text = _ODD_INDENT.sub(lambda start: re.sub(r"```.*|[^-]", " ", start[0]), text)
-    text = re.sub(r"(?m)[ \t]+$", "", re.sub(r"(?m)#.*", _without_undecoded, text))
+    text = _UP_TO_A_VALUE.sub(lambda start: _ODD_SPACE.sub(" ", start[0]), text)
+    text = re.sub(r"(?m)(?<![ \t])[ \t]+$|^```.*", "", re.sub(r"(?m)#.*", _without_undecoded, text))
     try:
         return Entry(path, yaml.compose(text, yaml.SafeLoader), "", 1)
     except RecursionError:
