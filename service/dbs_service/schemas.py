@@ -24,7 +24,7 @@ def _readings() -> Schema:
         reading["properties"][name] = {"type": ["string", "integer", "null"]}
     reading["anyOf"] = [
         {"required": keys, "properties": {key: {"not": {"type": "null"}} for key in keys}}
-        for keys in (["value"], ["x", "y"], ["lat", "lon"])
+        for keys in (["value"], ["rssi"], ["x", "y"], ["lat", "lon"])
     ]
     return schema
 

@@ -150,6 +150,21 @@ def test_status_vitals_and_sensor_health(page, room):
     expect(page.locator("#track-list .name")).to_have_text(["a"])
 
 
+def test_a_suspect_is_named_and_silence_is_judged_at_a_sensors_own_rhythm(page, room):
+    room.metrics = 'dbs_sensor_fault{sensor="C",fault="stuck"} 1.0\n' + "\n".join(
+        f'dbs_sensor_{metric}{{sensor="{name}"}} {value}'
+        for name, interval in {"A": 600, "B": 5, "C": 600}.items()
+        for metric, value in (
+            *[("readings_total", 50), ("noise", 0.1), ("outlier_ratio", 0.0)],
+            *[("silence_seconds", 900), ("residual_bias", 0), ("interval_seconds", interval)],
+        )
+    )
+    page.goto(room.url)
+    states = ["silent 15 min", "suspect: stuck", "healthy", "unheard"]
+    expect(page.locator("#sensor-list .state")).to_have_text(states)
+    expect(page.locator("#sensor-list .name")).to_have_text(["B", "C", "A", "D"])
+
+
 def test_it_reconnects_to_a_service_that_restarted(page):
     with ViewServer(ROOM) as first:
         for _ in range(50):

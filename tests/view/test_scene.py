@@ -124,3 +124,12 @@ def test_positions_pick_the_states_to_draw_and_a_wrong_index_breaks_nothing(posi
     (track,) = scene.frame().tracks
     assert track.trail == trail
     assert [number for mark in track.marks for number in mark[:2]] == (trail or [])
+
+
+def test_a_trail_begins_anew_on_another_floor():
+    scene = scene_of()
+    for start, floors in ((0, "aaa"), (3, "abb"), (6, "b")):
+        steps = [estimate("tag", t, t, 0, floor=floor) for t, floor in enumerate(floors, start)]
+        scene.observe(history(steps))
+    (track,) = scene.frame().tracks
+    assert (track.trail[::2], track.trail_floor) == ([4, 5, 6], "b")

@@ -16,7 +16,6 @@ from dbs_service.files.table import Table
 from dbs_service.timestamps import TimeError, time_zone
 
 _WIDEST_SITE = 10_000.0  # Larger x and y are a map projection's, and so come from satellites.
-_NEEDS_KIND = {"reference": "tdoa", "elevation": "bearing"}
 
 
 def zone_for(config: Config | None, timezone: str | None) -> tzinfo | None:
@@ -36,12 +35,10 @@ def read_recording(
     """The readings of a table, for a site or, with none, as fixes."""
     layout = readings_layout(columns, no_site=config is None)
     kinds = {sensor.kind for sensor in config.sensors.values()} if config else set()
-    table = open_table(layout)
-    recording = recording_of(table, layout, zone, outdoors=kinds == {"gnss"})
-    for name, kind in _NEEDS_KIND.items():
-        if name in recording.fields and kind not in kinds:
-            table.warn(f"column {name} is not used, as the site has no sensor of kind {kind}")
-    return recording
+    sensors = config.sensors if config else None
+    return recording_of(
+        open_table(layout), layout, zone, outdoors=kinds == {"gnss"}, sensors=sensors
+    )
 
 
 def site_for(tracks: Mapping[str, ReadingColumns]) -> Config:

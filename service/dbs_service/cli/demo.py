@@ -10,6 +10,7 @@ from dbs_service.errors import UserError
 
 class ScenarioName(StrEnum):
     WAREHOUSE = "warehouse"
+    HOME = "home"
     PAPER = "paper"
 
 
@@ -18,8 +19,8 @@ def demo(
         ScenarioName,
         option(
             "--scenario",
-            help="Tags ranging in a warehouse, or the paper's second model: 3 targets that 25 "
-            "sensors hear as one summed power each.",
+            help="Tags ranging in a warehouse, Bluetooth in a two-storey home, or the paper's "
+            "second model: 3 targets that 25 sensors hear as one summed power each.",
         ),
     ] = ScenarioName.WAREHOUSE,
     duration: Annotated[
@@ -31,8 +32,10 @@ def demo(
     if duration is not None and not duration > 0:
         raise UserError(f"--duration is {duration:g}; give seconds above 0, or leave it out")
     require_posix()
+    from dbs_service.demo.home import Home
     from dbs_service.demo.paper import Paper
     from dbs_service.demo.run import run_demo
     from dbs_service.demo.warehouse import Warehouse
 
-    run_demo(Paper() if scenario is ScenarioName.PAPER else Warehouse(), duration or math.inf)
+    worlds = {ScenarioName.WAREHOUSE: Warehouse, ScenarioName.HOME: Home, ScenarioName.PAPER: Paper}
+    run_demo(worlds[scenario](), duration or math.inf)

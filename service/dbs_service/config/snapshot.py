@@ -28,6 +28,7 @@ def freeze(config: Config, lag: float | None = None, step: float | None = None) 
     kept = replace(
         config,
         smoother=config.smoother if lag is None else replace(config.smoother, lag=float(lag)),
+        floors={name: replace(floor, plan=None) for name, floor in config.floors.items()},
         zones={key: replace(zone, file=None) for key, zone in config.zones.items()},
         mqtt=MqttSection(prefix=config.mqtt.prefix),
         **{name: getattr(blank, name) for name in ("http", "state", "view", "cluster")},

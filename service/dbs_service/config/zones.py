@@ -11,9 +11,13 @@ Ring = Annotated[tuple[tuple[float, float], ...], msgspec.Meta(min_length=3)]
 
 
 class FloorSection(Section, frozen=True):
-    """A storey of a 2-D site. Tags on it are `site.height` above its `level`."""
+    """A storey of a 2-D site. Tags on it are `site.height` above its `level`.
+
+    `plan` is its image in the live view, in place of `view.floor_plan`.
+    """
 
     level: float
+    plan: FilePath | None = None
 
 
 class Feature(Section, frozen=True):

@@ -26,7 +26,7 @@ def introduce(url: str, broker: Address, prefix: str, lag: float) -> None:
     say(f"  Broker     mqtt://{broker}")
     say(f"  Topics     {filtered}  as soon as a step closes")
     say(f"             {smoothed}  with {lag:g} s of hindsight")
-    say(f"             {events}    started, diverged, recovered, ended")
+    say(f"             {events}    started, ended, entered, left and so on")
     say(f"  Try        mosquitto_sub -h {broker.host} -p {broker.port} -t '{smoothed}'")
     say("\nPosition error (RMSE) against the simulated truth. Ctrl-C stops the demo.")
 

@@ -58,7 +58,7 @@ class Context:
                 self._set_up_model(config, config.model.factory)
         except ModelError as error:
             raise UserError(f"the config gives no usable smoother: {error}") from error
-        self.takes_fixes = any(inlet.takes_fixes for inlet in self.inlets.values())
+        self.takes_fixes = config.model is None and resolve.takes_degrees(config)
         self.sensor_names = list(self.inlets)
         self.lacks_origin = self.takes_fixes and self.frame is None
 
@@ -112,8 +112,7 @@ class Context:
 
     def split_rows(self, rows: bytes) -> list[bytes]:
         """A step's joined rows, one for each reading."""
-        size = self.intake.row_size
-        return [rows[at : at + size] for at in range(0, len(rows), size)]
+        return self.intake.split(rows)
 
     def take_outputs(self) -> list[Output]:
         """The outputs since the last call."""

@@ -5,6 +5,7 @@ import msgspec
 from dbs_service.engine.context import Context
 from dbs_service.engine.intake import Refusal, is_geodetic
 from dbs_service.engine.observer import Ending
+from dbs_service.engine.rows import repeats_fix
 from dbs_service.engine.window import Window, WindowState
 
 _RHYTHM_DECAY = 0.9
@@ -59,7 +60,13 @@ class Life:
         """Add a row to any step up to the newest."""
         published = self.window.published
         if published is not None and index <= published:
-            if index == self.index and stamped and row in self.rows:
+            if (
+                index == self.index
+                and stamped
+                and (
+                    row in self.rows or (self._context.takes_fixes and repeats_fix(row, self.rows))
+                )
+            ):
                 raise Refusal("duplicate", "it was sent before")
             raise Refusal("late", "its step was published; a longer smoother.lag waits longer")
         rows = self.rows if index == self.index else self.window.rows_of(index)
@@ -70,7 +77,7 @@ class Life:
     def admit(self, rows: list[bytes], row: bytes, stamped: bool) -> None:
         """Add a row to those of a step. For the open step's, this is all there is to do."""
         context = self._context
-        if row in rows and stamped:
+        if (row in rows or (context.takes_fixes and repeats_fix(row, rows))) and stamped:
             raise Refusal("duplicate", "it was sent before")
         if len(rows) >= context.readings_per_step:
             raise Refusal("step_full", "its step is at limits.readings_per_step; is a clock stuck?")

@@ -6,18 +6,17 @@ import secrets
 import time
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 from aiohttp import web
 
-from dbs_service.config import Config, resolve
-from dbs_service.decode import Decoder
+from dbs_service.config import Config
 from dbs_service.errors import UserError
 from dbs_service.messages import Output
-from dbs_service.topics import readings_topic
 from dbs_service.web.projections import projection_for
 from dbs_service.web.scene import Scene
+from dbs_service.web.site import describe_site, floor_plans, plan_key, tile_server
 
 _STATIC = Path(__file__).parent / "static"
 _IMAGE_TYPES = {
@@ -29,11 +28,11 @@ _IMAGE_TYPES = {
 }
 _STATIC_TYPES = {".js": "text/javascript", ".css": "text/css", **_IMAGE_TYPES}
 _LARGEST_FLOOR_PLAN = 20 * 2**20
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; img-src 'self' blob:"
+)
 _HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; "
-        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
@@ -56,12 +55,20 @@ class LiveView:
             raise UserError("view.positions is for a model of your own; remove it, or add [model]")
         projection = projection_for(config)
         self._scene = Scene(projection, config.view.trail)
-        self._floor_plan = _read_floor_plan(config, folder)
-        if self._floor_plan and projection.layout != "local":
+        self._plans = {
+            floor: _read_floor_plan(plan_key(floor), folder / Path(name).expanduser())
+            for floor, name in floor_plans(config).items()
+        }
+        self._tiles = tile_server(config)
+        if self._tiles and (
+            config.model or not (config.site.origin or projection.layout == "globe")
+        ):
+            raise UserError("view.tiles needs a site in degrees; set site.origin, or remove it")
+        if self._plans and projection.layout != "local":
             remedy = "view.positions" if config.model else "site.origin"
-            raise UserError(f"view.floor_plan needs a frame in metres to lie in; set {remedy}")
+            raise UserError(f"a floor plan needs a frame in metres to lie in; set {remedy}")
         self._run = secrets.token_hex(8)
-        self._site = _describe_site(config, lag) | {
+        self._site = describe_site(config, lag) | {
             "run": self._run,
             "layout": projection.layout,
             "width": projection.width,
@@ -88,7 +95,8 @@ class LiveView:
         """Show the site of a newer config. Open pages load it, as they do after a restart."""
         if any(self._site[key] != other._site[key] for key in ("layout", "width", "trail")):
             self._scene = other._scene
-        self._site, self._run, self._floor_plan = other._site, other._run, other._floor_plan
+        self._site, self._run = other._site, other._run
+        self._plans, self._tiles = other._plans, other._tiles
 
     def routes(self) -> list[web.RouteDef]:
         """Only the routes under `/live/` tell anything of the site."""
@@ -102,7 +110,7 @@ class LiveView:
 
     def page(self, status: int = 200) -> web.Response:
         """The page. It asks for a token by itself, so it also serves as the body of a 401."""
-        return _respond(self._page, status)
+        return _respond(self._page, status, self._tiles)
 
     async def _get_page(self, _: web.Request) -> web.Response:
         return self.page()
@@ -113,8 +121,8 @@ class LiveView:
     async def _get_site(self, _: web.Request) -> web.Response:
         return _respond(_json(self._site))
 
-    async def _get_floor_plan(self, _: web.Request) -> web.Response:
-        return _respond(self._floor_plan)
+    async def _get_floor_plan(self, request: web.Request) -> web.Response:
+        return _respond(self._plans.get(request.query.get("floor", "")))
 
     async def _get_frame(self, request: web.Request) -> web.Response:
         query = request.query
@@ -136,59 +144,24 @@ def _json(value: object) -> _File:
     return _File(msgspec.json.encode(value), "application/json")
 
 
-def _respond(file: _File | None, status: int = 200) -> web.Response:
+def _respond(file: _File | None, status: int = 200, tiles: str = "") -> web.Response:
     if file is None:
         raise web.HTTPNotFound
+    headers = _HEADERS | {"Content-Security-Policy": f"{_POLICY} {tiles}".rstrip()}
     return web.Response(
-        body=file.body, content_type=file.content_type, status=status, headers=_HEADERS
+        body=file.body, content_type=file.content_type, status=status, headers=headers
     )
 
 
-def _describe_site(config: Config, lag: float | None) -> dict[str, Any]:
-    """Only what is named here reaches a browser, so that no secret of the config can."""
-    timing = resolve.timing(config)
-    sensors = config.sensors.items()
-    return {
-        "lag": timing.lag if lag is None else lag,
-        "step": timing.step,
-        "method": config.smoother.method,
-        "ownModel": config.model is not None,
-        "trail": config.view.trail,
-        "bounds": config.site.bounds,
-        "floorPlan": _floor_plan_bounds(config) if config.view.floor_plan else None,
-        "sensors": [{"id": name, "kind": s.kind, "position": s.position} for name, s in sensors],
-        "topics": Decoder(config).subscriptions,
-        "exampleTopic": readings_topic(config.mqtt.prefix, "tag1"),
-    }
-
-
-def _floor_plan_bounds(config: Config) -> tuple[tuple[float, float], tuple[float, float]]:
-    corners = config.view.floor_plan_bounds or config.site.bounds
-    if corners is None:
-        raise UserError(
-            "view.floor_plan needs its place on the site; "
-            "add floor_plan_bounds = [[west, south], [east, north]] in metres"
-        )
-    (west, south, *_), (east, north, *_) = corners
-    if not (0 < east - west < 1e9 and 0 < north - south < 1e9):
-        raise UserError(
-            "view.floor_plan_bounds must be [[west, south], [east, north]], the lower corner first"
-        )
-    return (west, south), (east, north)
-
-
-def _read_floor_plan(config: Config, folder: Path) -> _File | None:
-    if config.view.floor_plan is None:
-        return None
-    path = folder / Path(config.view.floor_plan).expanduser()
+def _read_floor_plan(key: str, path: Path) -> _File:
     if path.suffix.lower() not in _IMAGE_TYPES:
-        raise UserError(f"view.floor_plan: save {path} as a PNG, JPEG, WebP or SVG image")
+        raise UserError(f"{key}: save {path} as a PNG, JPEG, WebP or SVG image")
     try:
         if path.stat().st_size > _LARGEST_FLOOR_PLAN:
-            raise UserError(f"view.floor_plan: {path} is over 20 MiB; save it with fewer pixels")
+            raise UserError(f"{key}: {path} is over 20 MiB; save it with fewer pixels")
         return _File(path.read_bytes(), _IMAGE_TYPES[path.suffix.lower()])
     except OSError as error:
         raise UserError(
-            f"view.floor_plan: cannot read {path} ({error.strerror}); "
+            f"{key}: cannot read {path} ({error.strerror}); "
             "give a path from the folder of the config"
         ) from None

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol
 
 import msgspec
 
-from dbs_service.config import Config
+from dbs_service.config import Config, resolve
 from dbs_service.messages import Estimate, StateEstimate
 
 Mark = tuple[float, float, float, float, float]
@@ -39,9 +39,16 @@ def projection_for(config: Config) -> Projection:
     """The projection that suits the site."""
     if config.model is not None:
         return _StatePoints(config.view.positions) if config.view.positions else _StateCharts()
-    if config.site.origin is None and any(s.kind == "gnss" for s in config.sensors.values()):
-        return _Globe()
-    return _Local()
+    return _Globe() if config.site.origin is None and _is_in_degrees(config) else _Local()
+
+
+def _is_in_degrees(config: Config) -> bool:
+    if zones := resolve.zones(config):
+        return zones[0].in_degrees
+    return any(
+        sensor.kind == "gnss" or (sensor.kind, name) == ("rssi", resolve.ANY_SENSOR)
+        for name, sensor in config.sensors.items()
+    )
 
 
 class _Local:

@@ -9,7 +9,7 @@ import time
 from array import array
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 import msgspec
@@ -23,12 +23,15 @@ MOST_TRACKS = 500
 MOST_TRAIL_NUMBERS = 20_000
 """Coordinates in a frame. Past this its trails are thinned."""
 
+_FIRST_DATE = 1e9  # Earlier times count from a zero of their own.
+
 
 class TrackFrame(msgspec.Struct, omit_defaults=True, gc=False):
     """The news of one track. With nothing but an `id`, it is unchanged.
 
     `born` tells two lives of an id apart. `trail` holds new smoothed rows end to end, the last
-    of them for `trail_t`. `facts` is given for the picked track only.
+    of them for `trail_t`, all on `trail_floor`. `silence` is the time since the last estimate came,
+    and `age` the time since its `t`, if that is a date. `facts` is given for the picked track only.
     """
 
     id: str
@@ -40,6 +43,11 @@ class TrackFrame(msgspec.Struct, omit_defaults=True, gc=False):
     trail: list[float] | None = None
     trail_t: float | None = None
     facts: dict[str, Any] | None = None
+    age: float | None = None
+    floor: str | None = None
+    trail_floor: str | None = None
+    zone: str | None = None
+    zone_probability: float | None = None
 
 
 class Frame(msgspec.Struct):
@@ -60,7 +68,7 @@ def digest(outputs: Iterable[Output]) -> list[Output]:
 
 
 class _Track:
-    __slots__ = ("born", "estimate", "heard", "rows", "trail_t", "version")
+    __slots__ = ("born", "estimate", "heard", "rows", "trail_floor", "trail_t", "version")
 
     def __init__(self, estimate: Any, version: int) -> None:
         self.estimate = estimate
@@ -69,6 +77,7 @@ class _Track:
         self.rows = array("d")
         """Smoothed rows end to end: the version that brought it, then its coordinates."""
         self.trail_t: float | None = None
+        self.trail_floor: str | None = None
 
 
 class Scene:
@@ -118,6 +127,12 @@ class Scene:
         if not estimates:
             return
         track = self._tracks.get(estimates[-1].track) or self._start(estimates[-1])
+        if (floor := getattr(estimates[-1], "floor", None)) is not None:
+            arrived = [*takewhile(lambda each: each.floor == floor, reversed(estimates))][::-1]
+            if floor != track.trail_floor or len(arrived) < len(estimates):
+                del track.rows[:]
+            estimates = arrived
+        track.trail_floor = floor
         track.rows.fromlist(self._projection.rows(estimates, version))
         del track.rows[: -self._trail * (1 + self._projection.width)]
         if estimates[-1].t > track.estimate.t:
@@ -154,4 +169,9 @@ class Scene:
             trail=trail,
             trail_t=track.trail_t,
             facts=self._projection.facts(estimate) if picked else None,
+            age=round(time.time() - estimate.t, 2) if estimate.t > _FIRST_DATE else None,
+            floor=getattr(estimate, "floor", None),
+            trail_floor=track.trail_floor,
+            zone=getattr(estimate, "zone", None),
+            zone_probability=getattr(estimate, "zone_probability", None),
         )

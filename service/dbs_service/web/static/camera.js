@@ -1,6 +1,6 @@
 // What part of the map is on the screen. North is up; `scale` is pixels to a unit of the map.
 
-const MARGIN = { x: 44, top: 48, bottom: 72 };
+const MARGIN = { x: 44, top: 62, bottom: 72 };
 const SCALES = { least: 1e-6, most: 1e5 };
 
 export class Camera {
@@ -28,6 +28,11 @@ export class Camera {
     const across = Math.abs(x - this.x) * this.scale - this.width / 2;
     const down = Math.abs(y - this.y) * this.scale - this.height / 2;
     return Math.max(across, down) <= margin;
+  }
+
+  // The same view, of a map that lies shifted by so much.
+  shifted({ x, y }) {
+    return Object.assign(new Camera(), this, { x: this.x - x, y: this.y - y });
   }
 
   set(changes) {

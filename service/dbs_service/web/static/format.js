@@ -26,7 +26,12 @@ export function duration(seconds) {
   if (seconds > 0 && seconds < 1) return `${Number((seconds * 1000).toPrecision(2))} ms`;
   if (seconds < 120) return `${Number(seconds.toPrecision(seconds < 100 ? 2 : 3))} s`;
   if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
-  return `${Math.round(seconds / 3600)} h`;
+  if (seconds < 172_800) return `${Math.round(seconds / 3600)} h`;
+  return `${figure(Math.round(seconds / 86_400))} days`;
+}
+
+export function percent(share) {
+  return `${Math.round(100 * share)}%`;
 }
 
 // A user's own model has no known unit.

@@ -1,7 +1,9 @@
-// The layer that seldom changes: floor plan, grid, bounds, sensors and the scale.
+// The layer that seldom changes: floor plans, grid, bounds, zones, sensors and the scale.
 
 import { length, roundStep, ticks } from "./format.js";
-import { COLOURS, font, shorten } from "./theme.js";
+import { shortNames } from "./names.js";
+import { COLOURS, font } from "./theme.js";
+import { drawZones } from "./zones.js";
 
 const GRID_PIXELS = 90;
 const MOST_SENSOR_LABELS = 40;
@@ -29,13 +31,28 @@ function isBright(image) {
   return greens.reduce((sum, green) => sum + green) / greens.length > 160;
 }
 
-export function drawGround(context, camera, { site, plane, floorPlan, sensors }) {
-  if (floorPlan) drawFloorPlan(context, camera, floorPlan, site.floorPlan);
-  drawGrid(context, camera, plane);
-  if (site.bounds && site.layout === "local" && !floorPlan)
-    drawBounds(context, camera, site.bounds);
-  drawSensors(context, camera, sensors);
+// `lenses` has a camera for each floor that is shown.
+export function drawGround(context, camera, lenses, view) {
+  const { site, plane, plans, sensors, zones, floors } = view;
+  const planOf = (floor) => plans.get(floor) ?? plans.get("");
+  for (const [floor, lens] of lenses)
+    if (planOf(floor)) drawFloorPlan(context, lens, planOf(floor), site.floorPlan);
+  if (lenses.size === 1) drawGrid(context, camera, plane);
+  for (const [floor, lens] of lenses) {
+    const isHere = (thing) => (thing.floor ?? floor) === floor;
+    if (site.bounds && site.layout === "local" && !planOf(floor))
+      drawBounds(context, lens, site.bounds);
+    drawZones(context, lens, zones.filter(isHere), floor, Boolean(planOf(floor)));
+    drawSensors(context, lens, sensors.filter(isHere), zones);
+    if (lenses.size > 1) drawCaption(context, lens, floor, floors.box);
+  }
   drawScale(context, camera, plane);
+}
+
+function drawCaption(context, camera, floor, { west, north }) {
+  context.font = font(13, 600);
+  context.fillStyle = COLOURS.text;
+  context.fillText(floor, camera.screenX(west), camera.screenY(north) - 6);
 }
 
 function rectangle(camera, [[west, south], [east, north]]) {
@@ -50,20 +67,26 @@ function rectangle(camera, [[west, south], [east, north]]) {
 
 // A drawing on white is turned light on dark, and any plan is dimmed, so that tracks stand out.
 function drawFloorPlan(context, camera, { image, onPaper }, corners) {
-  const paint = (operation, colour, area = [0, 0, camera.width, camera.height]) => {
+  const area = rectangle(camera, corners);
+  const [left, top] = [Math.ceil(area[0]), Math.ceil(area[1])];
+  context.save();
+  context.beginPath();
+  context.rect(left, top, Math.floor(area[2]) - 1, Math.floor(area[3]) - 1);
+  context.clip();
+  const paint = (operation, colour) => {
     context.globalCompositeOperation = operation;
     context.fillStyle = colour;
-    context.fillRect(...area);
+    context.fillRect(0, 0, camera.width, camera.height);
   };
   paint("source-over", onPaper ? "#fff" : "#000");
-  context.drawImage(image, ...rectangle(camera, corners));
+  context.drawImage(image, ...area);
   if (onPaper) {
     paint("difference", "#fff");
     paint("saturation", "#000");
   }
   paint("multiply", onPaper ? "#5c77a8" : "#8895ad");
   paint("screen", COLOURS.ground);
-  context.globalCompositeOperation = "source-over";
+  context.restore();
 }
 
 function drawGrid(context, camera, plane) {
@@ -93,7 +116,10 @@ function drawBounds(context, camera, corners) {
   context.strokeRect(...rectangle(camera, corners));
 }
 
-function drawSensors(context, camera, sensors) {
+// A sensor with the name of a zone, as is usual in a home, is labelled only if it is in trouble.
+function drawSensors(context, camera, sensors, zones) {
+  const labels = shortNames(sensors.map(({ id }) => id));
+  const rooms = new Set(zones.map(({ name }) => name.toLowerCase()));
   const seen = sensors.filter(
     ({ position }) => position && camera.sees(position[0], position[1], 20),
   );
@@ -117,8 +143,9 @@ function drawSensors(context, camera, sensors) {
     context.lineWidth = 1.5;
     context.fill();
     context.stroke();
-    if (seen.length > MOST_SENSOR_LABELS) continue;
-    const label = troubled ? `${shorten(id)} · ${health.text}` : shorten(id);
+    const isCrowded = seen.length > MOST_SENSOR_LABELS;
+    if (!(health.suspect || (!isCrowded && (troubled || !rooms.has(id.toLowerCase()))))) continue;
+    const label = troubled ? `${labels.get(id)} · ${health.text}` : labels.get(id);
     context.strokeStyle = COLOURS.ground;
     context.lineWidth = 3;
     context.strokeText(label, left, top + 20);

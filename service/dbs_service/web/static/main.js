@@ -3,12 +3,16 @@
 import { byId, setText } from "./dom.js";
 import { duration } from "./format.js";
 import { loadFloorPlan } from "./ground.js";
+import { Floors } from "./floors.js";
+import { showOccupants } from "./occupants.js";
 import { showPicked, showSensors, showTracks } from "./panel.js";
 import { planeFor } from "./planes.js";
 import { get, hasToken, rest, useToken } from "./service.js";
 import { Stage } from "./stage.js";
+import { Tiles } from "./tiles.js";
 import { Tracks } from "./tracks.js";
 import { UNHEARD, Vitals } from "./vitals.js";
+import { Zone, fillZones } from "./zones.js";
 
 const FRAME_MS = 200;
 const LIST_MS = 600;
@@ -23,11 +27,16 @@ function pick(id) {
   if (!view.site) return;
   view.picked = id;
   const track = view.tracks.all.get(id);
-  if (track && !stage.sees(track)) view.aim = "track";
-  if (!track && view.aim === "track") view.aim = "user";
+  if (track) stage.reveal(track);
+  else stage.letGo();
   stage.refresh("trails");
-  showTracks(view, pick);
+  showLists();
   showPicked(view);
+}
+
+function showLists() {
+  showTracks(view, pick);
+  showOccupants(view, pick);
 }
 
 function notify(text) {
@@ -38,6 +47,8 @@ function notify(text) {
 function example({ sensors: [sensor], ownModel }) {
   if (ownModel) return '{"value": [1.5, null, 0.2]}';
   if (sensor?.kind === "gnss") return '{"lat": 48.8584, "lon": 2.2945, "accuracy": 5}';
+  if (sensor?.id === "*" && sensor.kind === "rssi")
+    return '{"sensor": "gateway1", "value": -95, "lat": 48.8584, "lon": 2.2945}';
   const name = JSON.stringify(sensor?.id ?? "");
   if (sensor?.kind === "position") return `{"sensor": ${name}, "x": 3.5, "y": 2.0}`;
   return `{"sensor": ${name}, "value": ${{ rssi: -68, range: 6.14 }[sensor?.kind] ?? 0.5}}`;
@@ -45,14 +56,21 @@ function example({ sensors: [sensor], ownModel }) {
 
 async function loadSite() {
   const site = await (await get("live/site")).json();
+  // The page's own security policy names the tile server.
+  if (view.site && view.site.tiles?.url !== site.tiles?.url) location.reload();
   const plane = planeFor(site);
   const sensors = site.sensors.map((sensor) => ({
     ...sensor,
     position: site.layout === "local" ? sensor.position : null,
-    label: sensor.id === "*" ? "Any source of fixes" : sensor.id,
+    label: sensor.id === "*" ? `Any ${sensor.kind === "rssi" ? "gateway" : "source of fixes"}` : sensor.id,
     health: UNHEARD,
   }));
-  Object.assign(view, { site, plane, sensors, tracks: new Tracks(site, plane), floorPlan: null });
+  Object.assign(view, { site, plane, sensors, tracks: new Tracks(site, plane), plans: new Map() });
+  view.zones = site.zones.map((zone) => new Zone(zone, plane));
+  view.floors = new Floors(view, () => stage.changeFloor());
+  view.tiles = site.tiles && new Tiles(site.tiles, plane, () => stage.refresh("tiles"), notify);
+  byId("credit").hidden = !site.tiles?.credit;
+  setText(byId("credit"), site.tiles?.credit ?? "");
   document.body.classList.toggle("charts", site.layout === "charts");
   document.body.classList.toggle("no-sensors", !sensors.some(({ position }) => position));
   setText(byId("lag"), `Smoothed, ${duration(site.lag)} lag`);
@@ -61,14 +79,16 @@ async function loadSite() {
   setText(byId("example"), example(site));
   notify("");
   showSensors(sensors);
-  if (site.floorPlan) {
-    const image = await (await get("live/floor-plan")).blob();
-    view.floorPlan = await loadFloorPlan(image).catch(() => {
-      notify("The floor plan is not an image that this browser can read. Check view.floor_plan.");
+  for (const floor of site.plans) {
+    const image = await (await get("live/floor-plan", { floor })).blob();
+    const plan = await loadFloorPlan(image).catch(() => {
+      const key = floor ? `floors.${floor}.plan` : "view.floor_plan";
+      notify(`The floor plan is not an image that this browser can read. Check ${key}.`);
     });
+    if (plan) view.plans.set(floor, plan);
   }
   if (view.aim === "site" || site.layout === "globe") stage.fit();
-  stage.refresh("ground", "trails");
+  stage.refresh("tiles", "ground", "trails");
 }
 
 // The next frame is asked for only when the last is in, so a slow browser just asks less often.
@@ -82,6 +102,7 @@ async function followTracks() {
     const query = { run: site.run, since, search: searched, pick: view.picked };
     const frame = await (await get("live/frame", query)).json();
     stage.refresh("extent", ...(tracks.apply(frame, since === 0) ? ["trails"] : []));
+    if (fillZones(view.zones, tracks)) stage.refresh("ground");
     if (site.layout === "charts" && !tracks.all.has(view.picked))
       view.picked = frame.tracks[0]?.id ?? "";
     if (site.ownModel && site.layout === "local" && frame.tracks[0]?.marks?.length === 0) {
@@ -91,7 +112,7 @@ async function followTracks() {
     showConnection(true);
     showPicked(view);
     if (began - listedAt > LIST_MS || since === 0) {
-      showTracks(view, pick);
+      showLists();
       listedAt = began;
     }
     await rest(FRAME_MS - (performance.now() - began));

@@ -1,17 +1,20 @@
 // The moving layers: smoothed trails, and each track's point, region and label.
 
-import { COLOURS, font, shorten } from "./theme.js";
+import { COLOURS, font } from "./theme.js";
 
 // Past this many points on the screen, only the picked track is drawn in full.
 const CROWD = 40;
 const CROWD_TRAIL_POINTS = 6000;
+const WIDE_SHARE = 0.15;
 const FADE_STEPS = 16;
 const TURN = 2 * Math.PI;
 
-export function drawTrails(context, camera, tracks, picked) {
+export function drawTrails(context, { lenses, tracks, picked }) {
   const count = tracks.reduce((sum, track) => sum + track.marks.length, 0);
   context.lineJoin = count > CROWD ? "bevel" : "round";
   for (const track of tracks) {
+    const camera = lenses.get(track.trailFloor);
+    if (!camera) continue;
     for (const { trail, colour } of track.marks) {
       context.strokeStyle = colour;
       if (count > CROWD && track !== picked) {
@@ -50,29 +53,34 @@ function strokeTrail(context, camera, trail, from, to) {
 }
 
 // Draws the marks that are in view, and gives them with their places on the screen.
-export function drawMarks(context, camera, { site, plane, tracks, picked, pointed, now }) {
+export function drawMarks(context, screen, { site, plane, lenses, tracks, picked, pointed, now }) {
   const shown = tracks
+    .filter((track) => lenses.has(track.floor))
     .flatMap((track) =>
       track.marks.map((mark, index) => {
-        const { x, y } = mark.at(now);
+        const [{ x, y }, camera] = [mark.at(now), lenses.get(track.floor)];
         const pixelsAMetre = camera.scale * plane.stretch(y);
         if (!camera.sees(x, y, 40 + mark.major * pixelsAMetre)) return null;
         const [left, top] = [camera.screenX(x), camera.screenY(y)];
-        return { track, mark, index, left, top, pixelsAMetre, condition: track.condition(site) };
+        const condition = track.condition(site);
+        return { track, mark, index, camera, left, top, pixelsAMetre, condition };
       }),
     )
     .filter(Boolean);
   const inFull = shown.filter(
     ({ track }) => shown.length <= CROWD || track === picked || track === pointed,
   );
-  for (const each of shown)
-    drawRegion(context, each, shown.length <= CROWD || each.track === picked);
-  for (const each of shown) drawRecent(context, camera, each, inFull.includes(each));
+  const roomy = (WIDE_SHARE * Math.min(screen.width, screen.height)) / lenses.size;
+  for (const each of shown) {
+    const isChosen = each.track === picked || each.track === pointed;
+    drawRegion(context, each, shown.length <= CROWD || isChosen, isChosen ? Infinity : roomy);
+  }
+  for (const each of shown) drawRecent(context, each, inFull.includes(each));
   for (const each of shown)
     drawPoint(context, each, shown.length > CROWD ? 3 : 4, each.track === picked);
   const taken = [];
   inFull.sort((a, b) => (b.track === picked) - (a.track === picked));
-  for (const each of inFull) drawLabel(context, camera, each, taken);
+  for (const each of inFull) drawLabel(context, each, taken);
   return shown;
 }
 
@@ -80,7 +88,8 @@ function colourOf({ mark, condition }) {
   return condition.level === "good" ? mark.colour : COLOURS[condition.level];
 }
 
-function drawRegion(context, each, filled) {
+// A region with a radius of over `roomy` pixels would bury the site, so it fades as it grows.
+function drawRegion(context, each, filled, roomy) {
   const { mark, left, top, pixelsAMetre } = each;
   const [major, minor] = [mark.major * pixelsAMetre, mark.minor * pixelsAMetre];
   if (!(major > 4 && major < 1e5)) return;
@@ -88,18 +97,19 @@ function drawRegion(context, each, filled) {
   context.ellipse(left, top, major, minor, -mark.angle, 0, TURN);
   context.strokeStyle = context.fillStyle = colourOf(each);
   context.lineWidth = 1;
-  context.globalAlpha = filled ? 0.75 : 0.5;
+  const strength = Math.min(1, roomy ** 2 / (major * minor));
+  context.globalAlpha = (filled ? 0.75 : 0.5) * strength;
   context.stroke();
-  context.globalAlpha = major < 150 ? 0.16 : 0.05;
+  context.globalAlpha = (major < 150 ? 0.16 : 0.05) * strength ** 2;
   if (filled) context.fill();
 }
 
 // The stretch that only the filter has seen, from the end of the trail to the point.
 // In a crowd it is a faint straight line.
-function drawRecent(context, camera, { mark, left, top }, inFull) {
+function drawRecent(context, { track, mark, camera, left, top }, inFull) {
   const between = inFull ? mark.recent.slice(0, -1) : [];
   context.beginPath();
-  if (mark.trail.length)
+  if (mark.trail.length && track.trailFloor === track.floor)
     context.moveTo(camera.screenX(mark.trail.at(-2)), camera.screenY(mark.trail.at(-1)));
   for (const { x, y } of between) context.lineTo(camera.screenX(x), camera.screenY(y));
   context.lineTo(left, top);
@@ -126,15 +136,16 @@ function drawPoint(context, each, radius, picked) {
 }
 
 // A label goes above or below its point, away from the trail. Where both are taken it is left out.
-function drawLabel(context, camera, each, taken) {
-  const { track, mark, index, condition } = each;
-  const name = shorten(track.id) + (track.marks.length > 1 ? ` #${index + 1}` : "");
-  const text = condition.level === "good" ? name : `${name} · ${condition.text}`;
+function drawLabel(context, each, taken) {
+  const { track, mark, index, camera, condition } = each;
+  const name = track.shortId + (track.marks.length > 1 ? ` #${index + 1}` : "");
+  const text = condition.text === "tracking" ? name : `${name} · ${condition.text}`;
   context.font = font(12, 600);
   const width = context.measureText(text).width + 14;
   if (each.left < 0 || each.left > camera.width) return;
   const left = Math.max(2, Math.min(camera.width - width - 2, each.left - width / 2));
-  const gap = 6 + Math.max(5, Math.min(24, mark.major * each.pixelsAMetre));
+  const reach = mark.major * each.pixelsAMetre;
+  const gap = 6 + (reach < 24 ? Math.max(5, reach) : 5);
   const sides = [each.top - gap - 20, each.top + gap];
   if (camera.screenY(mark.trail.at(-1)) < each.top - gap) sides.reverse();
   const top = sides.find(

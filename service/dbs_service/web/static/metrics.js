@@ -27,6 +27,11 @@ export class Metrics {
     );
   }
 
+  // The labels of each sample that is above zero.
+  raised(name) {
+    return (this.#samples.get(name) ?? []).filter(({ value }) => value > 0).map((s) => s.labels);
+  }
+
   // These three cover the time since an `earlier` reading.
   rate(name, earlier) {
     return (1000 * (this.sum(name) - earlier.sum(name))) / (this.at - earlier.at);

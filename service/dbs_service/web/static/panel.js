@@ -1,9 +1,10 @@
 // The side panel: the list of tracks, the picked track's numbers, and the sensors.
 
 import { byId, element, setChildren, setText } from "./dom.js";
-import { figure, fixed, length, measurement, moment } from "./format.js";
+import { duration, figure, fixed, length, measurement, moment, percent } from "./format.js";
 
 const MOST_SENSOR_ROWS = 200;
+const OLD_SECONDS = 10;
 const URGENCY = { bad: 0, warn: 1, idle: 2, good: 2 };
 const alphabet = new Intl.Collator(undefined, { numeric: true });
 const rows = new WeakMap();
@@ -56,6 +57,7 @@ export function showPicked({ tracks, picked, site, plane, aim }) {
   const texts = [
     ["Status", track.condition(site).text],
     ["Time", moment(track.t)],
+    ...(track.age >= OLD_SECONDS ? [["Age", duration(Math.round(track.age))]] : []),
     ...(site.ownModel ? stateFacts(track.facts) : placeFacts(track, site, plane)),
   ].flat();
   const list = byId("facts");
@@ -72,6 +74,8 @@ function stateFacts({ state, deviations }) {
 function placeFacts({ facts, marks: [mark] }, site, plane) {
   const { x, y, z, vx, vy, vz, cov_zz, latitude, longitude } = facts;
   return [
+    facts.zone !== null && ["Zone", `${facts.zone || "none"}, ${percent(facts.zone_probability)}`],
+    facts.floor !== null && ["Floor", facts.floor],
     site.layout === "local" && ["Position", `${fixed(x)}, ${fixed(y)} m`],
     latitude !== null && ["Lat, lon", `${fixed(latitude, 6)}, ${fixed(longitude, 6)}`],
     z !== null && ["Height", `${fixed(z)} ± ${fixed(Math.sqrt(cov_zz))} m`],

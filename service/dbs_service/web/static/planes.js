@@ -2,11 +2,51 @@
 // `stretch` is the map's units to a metre at a height on the map.
 
 const EARTH_RADIUS = 6_378_137;
+const ECCENTRICITY_SQUARED = 0.00669437999014;
 const RADIANS = Math.PI / 180;
 
+// How far a latitude lies from the Earth's axis, and from the plane of its equator.
+function fromAxis(latitude) {
+  const radius = EARTH_RADIUS / Math.sqrt(1 - ECCENTRICITY_SQUARED * Math.sin(latitude) ** 2);
+  return [radius * Math.cos(latitude), radius * (1 - ECCENTRICITY_SQUARED) * Math.sin(latitude)];
+}
+
 class Flat {
-  constructor(unit) {
-    this.unit = unit;
+  constructor(unit, origin) {
+    Object.assign(this, { unit, origin });
+  }
+
+  // The service's azimuthal equidistant frame: the plane that touches the ellipsoid at the origin,
+  // with each chord stretched to its arc.
+  place(longitude, latitude) {
+    const [north0, east0, rotation] = this.origin.map((angle) => angle * RADIANS);
+    const [out0, up0] = fromAxis(north0);
+    const [out, up] = fromAxis(latitude * RADIANS);
+    const turn = longitude * RADIANS - east0;
+    const [ahead, above] = [out * Math.cos(turn) - out0, up - up0];
+    const east = out * Math.sin(turn);
+    const north = above * Math.cos(north0) - ahead * Math.sin(north0);
+    const chord = Math.hypot(east, ahead, above);
+    const arc = 2 * EARTH_RADIUS * Math.asin(Math.min(1, chord / 2 / EARTH_RADIUS));
+    const azimuth = Math.atan2(east, north) - rotation;
+    return [arc * Math.sin(azimuth), arc * Math.cos(azimuth)];
+  }
+
+  // The way back. A sphere comes near, and is then corrected by what it misses.
+  longitudeAndLatitude(x, y) {
+    const [north0, east0, rotation] = this.origin.map((angle) => angle * RADIANS);
+    let [aim, found] = [[x, y], null];
+    for (let round = 0; round < 4; round++) {
+      const [arc, azimuth] = [Math.hypot(...aim) / EARTH_RADIUS, Math.atan2(...aim) + rotation];
+      const forward = Math.sin(arc) * Math.cos(azimuth);
+      const rise = Math.sin(north0) * Math.cos(arc) + Math.cos(north0) * forward;
+      const out = Math.cos(north0) * Math.cos(arc) - Math.sin(north0) * forward;
+      const turn = Math.atan2(Math.sin(arc) * Math.sin(azimuth), out);
+      found = [(east0 + turn) / RADIANS, Math.asin(rise) / RADIANS];
+      const reached = this.place(...found);
+      aim = [aim[0] + x - reached[0], aim[1] + y - reached[1]];
+    }
+    return found;
   }
 
   x(east) {
@@ -48,6 +88,14 @@ class Mercator {
     return EARTH_RADIUS * Math.asinh(Math.tan(short * RADIANS));
   }
 
+  // Unlike `x`, it leaves longitudes unwrapped, so that a tile is never torn.
+  place(longitude, latitude) {
+    return [EARTH_RADIUS * RADIANS * (longitude - (this.#meridian ?? 0)), this.y(latitude)];
+  }
+  longitudeAndLatitude(x, y) {
+    return [this.east(x), this.north(y)];
+  }
+
   east(x) {
     return (this.#meridian ?? 0) + x / EARTH_RADIUS / RADIANS;
   }
@@ -74,5 +122,6 @@ function degrees(value, decimals, positive, negative) {
 }
 
 export function planeFor(site) {
-  return site.layout === "globe" ? new Mercator() : new Flat(site.ownModel ? "" : "m");
+  if (site.layout === "globe") return new Mercator();
+  return new Flat(site.ownModel ? "" : "m", site.origin);
 }

@@ -1,4 +1,4 @@
-// The map: three canvases, each drawn again only when what it shows has changed.
+// The map: four canvases, each drawn again only when what it shows has changed.
 
 import { Box, Camera } from "./camera.js";
 import { drawCharts } from "./charts.js";
@@ -9,6 +9,7 @@ import { drawMarks, drawTrails } from "./marks.js";
 import { blank } from "./theme.js";
 
 const REACH_PIXELS = 18;
+const CLOSEST_METRES = 50;
 
 // `view` is the page's shared state. `view.aim` says who steers the camera:
 // "site" keeps everything in sight, "track" follows the picked track, "user" leaves it alone.
@@ -19,6 +20,7 @@ export class Stage {
   #pointed = null;
   #requested = false;
   #fitted = false;
+  #cameFromSite = false;
 
   constructor(view, onPick) {
     this.view = view;
@@ -62,8 +64,37 @@ export class Stage {
     this.refresh();
   }
 
-  sees(track) {
-    return track.marks.every(({ x, y }) => this.#camera.sees(x, y));
+  changeFloor() {
+    if (this.view.aim === "track") this.view.aim = "user";
+    this.#camera.moved = true;
+    this.refresh();
+  }
+
+  // Shows a track: on its floor, large enough to see, and with the map scrolled onto the screen.
+  reveal(track) {
+    const { view } = this;
+    const camera = this.#camera;
+    const { top, bottom } = byId("stage").getBoundingClientRect();
+    if (top < 0 || bottom > innerHeight + 1) byId("stage").scrollIntoView();
+    if (!track.marks.length) return;
+    if (view.floors.turnTo(track.floor)) camera.moved = true;
+    const lens = camera.shifted(view.floors.offset(track.floor));
+    const box = new Box();
+    this.#addTrack(box, track, true);
+    const [{ x, y }] = track.marks;
+    box.add(x, y, CLOSEST_METRES * view.plane.stretch(y));
+    const scale = camera.scaleFor(box.grow(0.5));
+    const isSpeck = scale > 5 * camera.scale;
+    if (!isSpeck && track.marks.every((mark) => lens.sees(mark.x, mark.y, -REACH_PIXELS))) return;
+    this.#cameFromSite ||= view.aim === "site";
+    view.aim = "track";
+    if (isSpeck) camera.set({ scale });
+  }
+
+  letGo() {
+    if (this.view.aim === "track" && this.#cameFromSite) this.fit();
+    else if (this.view.aim === "track") this.view.aim = "user";
+    this.#cameFromSite = false;
   }
 
   // Draws the marks at the next animation frame, and with them the named layers.
@@ -78,21 +109,29 @@ export class Stage {
   }
 
   #draw(now) {
-    const { site, plane, tracks } = this.view;
+    const { site, plane, tracks, floors, tiles } = this.view;
     const camera = this.#camera;
     const picked = tracks.all.get(this.view.picked);
     const layer = (name) => blank(byId(name), camera.width, camera.height);
     if (site.layout === "charts") {
-      for (const name of ["ground", "trails"]) layer(name);
+      for (const name of ["tiles", "ground", "trails"]) layer(name);
       return drawCharts(layer("marks"), camera, site, picked);
     }
-    if (this.view.aim === "track" && picked?.marks.length) camera.set(picked.marks[0].at(now));
+    if (floors.arrange(this.#siteBox(), camera)) [this.#fitted, camera.moved] = [false, true];
+    if (this.view.aim === "track" && picked?.marks.length) {
+      if (floors.turnTo(picked.floor)) camera.moved = true;
+      const [at, offset] = [picked.marks[0].at(now), floors.offset(picked.floor)];
+      camera.set({ x: at.x + offset.x, y: at.y + offset.y });
+    }
     if (this.view.aim === "site" && (!this.#fitted || this.#stale.has("extent")))
       this.#keepInSight();
     const all = [...tracks.all.values()];
-    if (camera.moved || this.#stale.has("ground")) drawGround(layer("ground"), camera, this.view);
-    if (camera.moved || this.#stale.has("trails")) drawTrails(layer("trails"), camera, all, picked);
-    const scene = { site, plane, tracks: all, picked, pointed: this.#pointed, now };
+    const isStale = (name) => camera.moved || this.#stale.has(name);
+    const lenses = new Map(floors.shown.map((name) => [name, camera.shifted(floors.offset(name))]));
+    const scene = { site, plane, lenses, tracks: all, picked, pointed: this.#pointed, now };
+    if (tiles && isStale("tiles")) tiles.draw(layer("tiles"), camera);
+    if (isStale("ground")) drawGround(layer("ground"), camera, lenses, this.view);
+    if (isStale("trails")) drawTrails(layer("trails"), scene);
     this.#shown = drawMarks(layer("marks"), camera, scene);
     camera.moved = false;
     this.#stale.clear();
@@ -102,9 +141,11 @@ export class Stage {
   // The camera holds still for as long as it shows everything at a fair size.
   #keepInSight() {
     const camera = this.#camera;
-    const [fixed, whole] = [this.#siteBox(), this.#siteBox()];
-    const { bounds, layout } = this.view.site;
-    if (layout === "globe" || !bounds) this.#addTracks(whole);
+    const { site, floors, zones, sensors } = this.view;
+    const [fixed, whole] = [floors.spread(this.#siteBox()), floors.spread(this.#siteBox())];
+    const hasRooms = zones.length > 0 && sensors.some(({ position }) => position);
+    if (site.layout === "globe" || !(site.bounds || hasRooms || floors.shown.length > 1))
+      this.#addTracks(whole);
     if (whole.empty) return;
     const inSight =
       camera.sees(whole.west, whole.south, -8) && camera.sees(whole.east, whole.north, -8);
@@ -115,8 +156,12 @@ export class Stage {
   }
 
   #siteBox() {
-    const { site, sensors } = this.view;
+    const { site, sensors, zones } = this.view;
     const box = new Box();
+    for (const { west, south, east, north } of zones.map((zone) => zone.box)) {
+      box.add(west, south);
+      box.add(east, north);
+    }
     if (site.layout === "globe") return box;
     const places = [
       ...(site.bounds ?? []),
@@ -127,15 +172,21 @@ export class Stage {
     return box;
   }
 
-  // A track that is still looking for its place counts only where nothing else gives a scale.
+  // Ellipses, and tracks that are still looking for their place, count only where nothing else
+  // gives a scale.
   #addTracks(box) {
-    const tracks = [...this.view.tracks.all.values()];
-    const settled = tracks.filter(({ status }) => status === "tracking");
-    for (const track of box.empty || this.view.site.layout === "globe" ? tracks : settled) {
-      for (const { x, y, major, trail } of track.marks) {
-        box.add(x, y, track.status === "tracking" ? major * this.view.plane.stretch(y) : 0);
-        for (let at = 0; at < trail.length; at += 16) box.add(trail[at], trail[at + 1]);
-      }
+    const isBare = box.empty;
+    for (const track of this.view.tracks.all.values()) {
+      const isSettled = track.status === "tracking";
+      if (isSettled || isBare || this.view.site.layout === "globe")
+        this.#addTrack(box, track, isSettled && isBare);
+    }
+  }
+
+  #addTrack(box, track, withEllipse) {
+    for (const { x, y, major, trail } of track.marks) {
+      box.add(x, y, withEllipse ? major * this.view.plane.stretch(y) : 0);
+      for (let at = 0; at < trail.length; at += 16) box.add(trail[at], trail[at + 1]);
     }
   }
 

@@ -37,8 +37,3 @@ export function blank(canvas, width, height) {
   context.globalAlpha = 1;
   return context;
 }
-
-export function shorten(text, most = 24) {
-  const letters = [...text];
-  return letters.length > most ? `${letters.slice(0, most - 1).join("")}…` : text;
-}

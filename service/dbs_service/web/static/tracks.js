@@ -1,6 +1,7 @@
 // The tracks as the page knows them, built up from the service's frames.
 
 import { duration } from "./format.js";
+import { shortNames } from "./names.js";
 import { TRACK_COLOURS } from "./theme.js";
 
 const CHI_SQUARE_95 = 5.991;
@@ -31,6 +32,10 @@ class Mark {
     this.colour = colour;
   }
 
+  forgetWay() {
+    [this.recent, this.#glide] = [[], null];
+  }
+
   moveTo(t, x, y, covariance, now) {
     const from = this.#glide ? this.at(now) : { x, y };
     const wait = now - (this.#glide?.began ?? now);
@@ -52,21 +57,30 @@ class Track {
   marks = [];
   rows = [];
   recentStates = [];
+  arrivals = 0;
 
   constructor(id, born, serial) {
     Object.assign(this, { id, born, serial, colour: TRACK_COLOURS[serial % TRACK_COLOURS.length] });
   }
 
-  // The word and the level of alarm to show.
+  // Seconds since its newest estimate's own time, by the service's clock; NaN if that is no date.
+  get age() {
+    return (performance.now() - this.stampedAt) / 1000;
+  }
+
+  // The word and the level of alarm to show. Old readings that keep coming are a replay, which
+  // shows its age but is not greyed out.
   condition(site) {
     const silence = (performance.now() - this.heardAt) / 1000;
-    if (
-      silence > Math.max(QUIET_SECONDS, 3 * site.step, 2 * site.lag) &&
-      this.status !== "diverged"
-    ) {
-      return { text: `quiet ${duration(Math.round(silence))}`, level: "idle" };
+    const patience = Math.max(QUIET_SECONDS, 3 * site.step, 2 * site.lag);
+    const level = LEVELS[this.status] ?? "warn";
+    if (this.status === "diverged") return { text: this.status, level };
+    if (this.age > patience) {
+      const isReplay = this.arrivals > 2 && silence <= patience;
+      return { text: `${duration(Math.round(this.age))} ago`, level: isReplay ? level : "idle" };
     }
-    return { text: this.status, level: LEVELS[this.status] ?? "warn" };
+    if (silence > patience) return { text: `quiet ${duration(Math.round(silence))}`, level: "idle" };
+    return { text: this.status, level };
   }
 }
 
@@ -97,6 +111,8 @@ export class Tracks {
     // A track that came into the frame with no news of its own needs a whole frame to be drawn.
     this.version = this.all.size === frame.tracks.length ? frame.version : 0;
     this.total = frame.total;
+    if ([...this.all.values()].some((track) => track.shortId === undefined))
+      for (const [id, label] of shortNames([...this.all.keys()])) this.all.get(id).shortId = label;
     return (
       frame.tracks.some((news) => news.trail) || [...known.keys()].some((id) => !this.all.has(id))
     );
@@ -104,13 +120,22 @@ export class Tracks {
 
   #update(track, news, whole, now) {
     const moved = news.t !== track.t;
-    Object.assign(track, { status: news.status, t: news.t, facts: news.facts });
+    const [floor, trailFloor] = [news.floor ?? "", news.trail_floor ?? ""];
+    for (const mark of track.marks) {
+      if (floor !== track.floor) mark.forgetWay();
+      if (trailFloor !== track.trailFloor) mark.trail = [];
+    }
+    const hasMoved = moved || floor !== track.floor;
+    Object.assign(track, { status: news.status, t: news.t, facts: news.facts, floor, trailFloor });
+    Object.assign(track, { zone: news.zone, zoneProbability: news.zone_probability });
+    track.arrivals += moved;
+    track.stampedAt = now - 1000 * news.age;
     track.heardAt = now - 1000 * news.silence;
     if (this.site.layout === "charts") return this.#chart(track, news, whole);
     news.marks.forEach(([east, north, ...covariance], index) => {
       const colour = TRACK_COLOURS[(track.serial + index) % TRACK_COLOURS.length];
       const mark = (track.marks[index] ??= new Mark(colour));
-      if (moved || mark.x === undefined) {
+      if (hasMoved || mark.x === undefined) {
         mark.moveTo(news.t, this.plane.x(east), this.plane.y(north), covariance, now);
         this.movingUntil = now + LONGEST_GLIDE_MS;
       }

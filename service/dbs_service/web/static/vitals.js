@@ -1,15 +1,24 @@
 // The figures along the top, and the health of each sensor. All of it comes from `/metrics`.
 
 import { byId, element, setText } from "./dom.js";
-import { duration, figure, fixed } from "./format.js";
+import { duration, figure, fixed, percent } from "./format.js";
 import { Metrics } from "./metrics.js";
 import { COLOURS, blank } from "./theme.js";
 
 const WINDOW_READINGS = 5;
 const SPARK_POINTS = 30;
 const SILENT_SECONDS = 60;
+const MISSED_READINGS = 5;
 const BIAS_IN_NOISES = 2;
 const OUTLIER_SHARE = 0.3;
+const SENSOR_METRICS = {
+  readings: "dbs_sensor_readings_total",
+  silence: "dbs_sensor_silence_seconds",
+  interval: "dbs_sensor_interval_seconds",
+  bias: "dbs_sensor_residual_bias",
+  noise: "dbs_sensor_noise",
+  outliers: "dbs_sensor_outlier_ratio",
+};
 const UNITS = { rssi: "dB", bearing: "rad" };
 
 export const UNHEARD = { text: "unheard", level: "idle" };
@@ -51,7 +60,7 @@ const TILES = [
     name: "Effective particles",
     hint: "The mean effective sample size, as a share of the particles.",
     read: (now, then) => now.mean("dbs_effective_sample_ratio", then),
-    show: (share) => `${Math.round(100 * share)}%`,
+    show: percent,
   },
   {
     name: "Diverged tracks",
@@ -113,23 +122,31 @@ function showTile(tile, value) {
 }
 
 function judgeSensors(now, sensors) {
-  const names = ["readings_total", "silence_seconds", "residual_bias", "noise", "outlier_ratio"];
-  const series = names.map((name) => now.by(`dbs_sensor_${name}`, "sensor"));
-  const anyHeard = [...series[1].values()].some((silence) => silence <= SILENT_SECONDS);
-  for (const sensor of sensors) {
-    sensor.health = health(sensor.kind, anyHeard, ...series.map((values) => values.get(sensor.id)));
-  }
+  const series = Object.entries(SENSOR_METRICS).map(([key, name]) => [key, now.by(name, "sensor")]);
+  const faults = new Map(now.raised("dbs_sensor_fault").map((each) => [each.sensor, each.fault]));
+  const states = sensors.map(({ id }) => ({
+    ...Object.fromEntries(series.map(([key, values]) => [key, values.get(id)])),
+    fault: faults.get(id),
+  }));
+  const anyHeard = states.some((state) => state.readings && !isSilent(state));
+  sensors.forEach((sensor, at) => (sensor.health = health(sensor.kind, anyHeard, states[at])));
+}
+
+function isSilent({ silence, interval = 0 }) {
+  return silence > Math.max(SILENT_SECONDS, MISSED_READINGS * interval);
 }
 
 // When every sensor is silent the tags are away, which is no fault of a sensor.
-function health(kind, anyHeard, readings, silence, bias, noise, outliers) {
+function health(kind, anyHeard, state) {
+  const { readings, silence, bias, noise, outliers, fault } = state;
+  if (fault) return { text: `suspect: ${fault}`, level: "bad", suspect: true };
   if (!readings) return UNHEARD;
-  if (silence > SILENT_SECONDS)
+  if (isSilent(state))
     return { text: `silent ${duration(silence)}`, level: anyHeard ? "bad" : "idle" };
   const offset = `${bias < 0 ? "−" : "+"}${fixed(Math.abs(bias), kind === "rssi" ? 1 : 2)} ${UNITS[kind] ?? "m"}`;
   const facts = {
     figure: offset,
-    hint: `Mean residual ${offset}, ${Math.round(100 * outliers)}% outliers, ${figure(readings)} readings`,
+    hint: `Mean residual ${offset}, ${percent(outliers)} outliers, ${figure(readings)} readings`,
   };
   if (Math.abs(bias) > BIAS_IN_NOISES * noise) return { ...facts, text: "biased", level: "warn" };
   if (outliers > OUTLIER_SHARE) return { ...facts, text: "erratic", level: "warn" };
