@@ -19,6 +19,7 @@ from tests.support.engine import (
     filtered,
     from_file,
     gnss_site,
+    make_config,
     range_site,
     ranges,
     smoothed,
@@ -159,3 +160,27 @@ def test_a_site_without_zones_counts_no_such_events():
         "recovered",
         "ended",
     ]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_any_walk_events_alternate_in_rising_time_and_rivals_never_overlap(seed):
+    def box(west, east):
+        return {"polygon": [[west, -9], [east, -9], [east, 9], [west, 9]]}
+
+    zones = {"a": box(-9, -1), "b": box(-1, 0), "c": box(0, 9), "house": box(-9, 9)}
+    zones["pond"] = {"center": [1, 0], "radius": 3}
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(rng.choice([0.3, 1, 8], 300, p=[0.5, 0.4, 0.1]))
+    x = 11 * np.sin(np.cumsum(rng.normal(0, 0.2, 300))) + rng.normal(0, 0.2 + seed / 2, 300)
+    readings = [
+        Reading(EPOCH + t, x=at, y=0.0) for t, at in zip(times.tolist(), x.tolist(), strict=True)
+    ]
+    config = make_config(sensors={"*": {"kind": "position"}}, zones=zones)
+    told, inside = crossings(from_file(config, readings)), set()
+    assert len(told) > 10
+    assert [t for *_, t in told] == sorted(t for *_, t in told)
+    for event, zone, _ in told:
+        assert (zone in inside) == (event == "left")
+        inside ^= {zone}
+        assert len(inside & set("abc")) <= 1
+    assert not inside

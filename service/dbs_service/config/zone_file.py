@@ -84,6 +84,8 @@ def _entries(path: Path) -> list[dict[str, Any]]:
                 document = document.get("features", document)
             entries += document if isinstance(document, list) else [document]
     except (ValueError, RecursionError) as error:
+        if UNDECODED.search(text):
+            raise UserError(f"{path} {UNKNOWN_CODE_PAGE}") from None
         problem = printable(str(error), 200)
         raise UserError(f"{path} is not GeoJSON ({problem}); export it again") from None
     if not all(isinstance(entry, dict) for entry in entries):
@@ -128,7 +130,10 @@ def _with_geometry(zone: Feature, geometry: Any, radius: Any) -> Feature:
             added = (tuple(map(_ring, rings)) for rings in polygons if rings)
             zone = msgspec.structs.replace(zone, polygons=(*zone.polygons, *added))
         elif kind == "point" and radius is not None:
-            circle = (*_place(msgspec.convert(coordinates, _Position)), _radius(radius))
+            circle = (
+                *_place(msgspec.convert(coordinates, _Position, strict=False)),
+                _radius(radius),
+            )
             zone = msgspec.structs.replace(zone, circles=(*zone.circles, circle))
     except msgspec.ValidationError as error:
         problem = printable(str(error), 200)
