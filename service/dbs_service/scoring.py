@@ -91,6 +91,8 @@ def compare(
         heights = estimates.z[rows] - _interpolate(t, truth_times, truth.z)
     if estimates.covariance is not None:
         covariance = estimates.covariance[rows]
+        if geographic and estimates.xy is not None and len(t) > 1:
+            covariance = _to_east_and_north(covariance, estimates.xy[rows], estimated)
     return Errors(t, expected, offsets, heights, covariance)
 
 
@@ -119,6 +121,15 @@ def score_track(
 ) -> Score:
     """`compare`, then `summarise`."""
     return summarise([compare(estimates, truth, window=window, truth_shift=truth_shift)])
+
+
+def _to_east_and_north(covariance: Floats, xy: Floats, latlon: Floats) -> Floats:
+    """Covariances of a site whose y is not north. The estimates' steps show how it is turned."""
+    true, own = east_and_north(latlon[:-1], latlon[1:]), np.diff(xy, axis=0)
+    angle = np.angle(np.nansum((true @ (1, 1j)) * (own @ (1, -1j))))
+    turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    turned = turn @ covariance[:, [0, 1, 1, 2]].reshape(-1, 2, 2) @ turn.T
+    return np.asarray(turned.reshape(-1, 4)[:, [0, 1, 3]])
 
 
 def _interpolate(at: Floats, times: Floats, values: Floats) -> Floats:

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 from dbs_service.files.truth import Trajectory, read_truth
+from dbs_service.geodesy import Frame
 from dbs_service.messages import Estimate
 from dbs_service.scoring import score_track
 
@@ -106,3 +107,11 @@ def test_the_plot_takes_any_track_name(score):
 )
 def test_a_mistake_gets_one_message(score, arguments, truth, message):
     assert message in score(*arguments.split(), truth=truth, fails=True)
+
+
+def test_the_ellipses_of_a_turned_site_are_judged_in_its_own_axes():
+    frame, t, xy = Frame(52.0, 5.0, 40.0), np.arange(2.0), np.array([[0.0, 0.0], [1.0, 3.0]])
+    along_x = Trajectory(t, xy, None, frame.places(xy), np.tile((1.0, 0.0, 0.01), (2, 1)))
+    for miss, coverage in (((2, 0), 1), ((0, 2), 0)):
+        truth = Trajectory(t, latlon=frame.places(xy + miss))
+        assert score_track(along_x, truth).coverage == coverage
