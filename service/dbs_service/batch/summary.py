@@ -47,6 +47,8 @@ def troubles(tally: Tally, wanted: Wanted | None = None) -> Iterator[str]:
     for (reason, advice), sensors in by_reason.items():
         names = f" from {listed(map(quoted, sensors), 5)}" if any(sensors) else ""
         yield f"{counted(sensors.total(), 'reading')} refused as {reason}{names}: {advice}"
+    for finding, tracks in sorted(tally.findings.items(), key=lambda each: -len(each[1]))[:10]:
+        yield f"warning: in {listed(map(quoted, sorted(tracks)), _SHOWN)}, {finding}"
     if tally.divergences:
         yield f"{counted(tally.divergences, 'divergence')}; the status column shows where"
     for cause, count in tally.failures.most_common(_SHOWN):

@@ -39,6 +39,7 @@ class Tally(Observer):
         self.steps: Counter[str] = Counter()
         self.refusals: Counter[tuple[Outcome, str, str]] = Counter()
         self.failures: Counter[str] = Counter()
+        self.findings: defaultdict[str, set[str]] = defaultdict(set)  # With their tracks.
         self.divergences = 0
         self.wild_readings: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
         self.cuts: list[Cut] = []
@@ -54,6 +55,9 @@ class Tally(Observer):
 
     def refused(self, track: str, sensor: str, outcome: Outcome, advice: str) -> None:
         self.refusals[outcome, advice, sensor] += 1
+
+    def suspected(self, track: str, finding: str) -> None:
+        self.findings[finding].add(track)
 
     def failed(self, track: str, error: Exception) -> None:
         self.failures[describe_failure(error)] += 1
@@ -116,6 +120,8 @@ class Tally(Observer):
         self.steps += other.steps
         self.refusals += other.refusals
         self.failures += other.failures
+        for finding, tracks in other.findings.items():
+            self.findings[finding] |= tracks
         self.divergences += other.divergences
         self.wild_readings |= other.wild_readings
         self.cuts += other.cuts

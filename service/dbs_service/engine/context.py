@@ -64,6 +64,7 @@ class Context:
 
         self.outputs: list[Output] = []
         self.readings = dict.fromkeys(OUTCOMES, 0)
+        self.impossible = dict.fromkeys(self.inlets, 0)
         self.steps = 0
         self.smoothed = 0
         self.events = dict.fromkeys(("started", "diverged", "recovered", "ended"), 0)
@@ -73,12 +74,15 @@ class Context:
         self.statuses: dict[str, int] = dict.fromkeys(STATUSES.values(), 0)
 
     def _set_up_site(self, config: Config) -> None:
+        from dbs_core.diagnosis.trackers import WatchedTrackers
         from dbs_core.tracking.trackers import SiteTrackers
 
         site = resolve.site(config)
-        self.trackers = SiteTrackers(site, resolve.settings(config), self.grid.step)
+        trackers = SiteTrackers(site, resolve.settings(config), self.grid.step)
         self.intake = intake = SensorIntake(config, site.sensors)
         self.inlets = intake.inlets
+        axes = [inlet.zero for inlet in self.inlets.values()]
+        self.trackers = WatchedTrackers(trackers, site, self.grid.step, axes)
         self.describe = partial(floor_estimate, self.floors) if self.floors else position_estimate
         if site.has_zones:
             from dbs_service.engine.zones import Zones
@@ -102,6 +106,8 @@ class Context:
     def refuse(self, track: str, sensor: str, outcome: Outcome, advice: str) -> None:
         """Count and report a reading that is left out."""
         self.readings[outcome] += 1
+        if outcome == "impossible" and sensor in self.impossible:
+            self.impossible[sensor] += 1
         self.observer.refused(track, sensor, outcome, advice)
 
     def announce(self, *events: Event) -> None:

@@ -127,13 +127,14 @@ function judgeSensors(now, sensors) {
   const states = sensors.map(({ id }) => ({
     ...Object.fromEntries(series.map(([key, values]) => [key, values.get(id)])),
     fault: faults.get(id),
+    isMany: id === "*",
   }));
   const anyHeard = states.some((state) => state.readings && !isSilent(state));
   sensors.forEach((sensor, at) => (sensor.health = health(sensor.kind, anyHeard, states[at])));
 }
 
-function isSilent({ silence, interval = 0 }) {
-  return silence > Math.max(SILENT_SECONDS, MISSED_READINGS * interval);
+function isSilent({ silence, interval = 0, isMany }) {
+  return !isMany && silence > Math.max(SILENT_SECONDS, MISSED_READINGS * interval);
 }
 
 // When every sensor is silent the tags are away, which is no fault of a sensor.
