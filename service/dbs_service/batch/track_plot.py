@@ -1,6 +1,6 @@
 """The picture of a smoothed file: its fixes, its paths, and what was judged wild."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from dbs_service.batch.figures import MOST_NAMED, figure_in
 from dbs_service.batch.tally import Tally
 from dbs_service.columns import Floats, ReadingColumns, Rows
-from dbs_service.config import Config
+from dbs_service.config import Config, resolve
 from dbs_service.text import printable
 
 if TYPE_CHECKING:
@@ -56,6 +56,8 @@ def write_track_plot(
             wild.append(np.where(np.isnan(own := fixes_of(judged)), on_path, own))
         sensors = [s.position[:2] for s in config.sensors.values() if s.position and not in_degrees]
         _draw_plan(plan, dict(zip(paths, lines, strict=True)), fixes, wild, sensors)
+        if config.zones:
+            _draw_zones(plan, config, lambda ring: flat(ring[:, ::-1]) if in_degrees else ring)
         labels = ("longitude", "latitude") if in_degrees else ("x (m)", "y (m)")
         plan.set(xlabel=labels[0], ylabel=labels[1], title="Path")
         squeeze = max(np.cos(np.radians(middle[0])), 0.01) if in_degrees else 1.0
@@ -93,6 +95,22 @@ def _draw_plan(
     ]
     names = [printable(name, 24) for name in lines] if len(lines) <= MOST_NAMED else []
     axes.legend([*named.values(), *drawn[: len(names)]], [*named, *names], fontsize="small")
+
+
+def _draw_zones(axes: "Axes", config: Config, place: Callable[[Floats], Floats]) -> None:
+    """Their outlines, as far as they lie among the paths."""
+    import shapely
+    from matplotlib.collections import LineCollection
+
+    from dbs_service.config.zone_shapes import shape_of
+
+    shapes = [shape_of(zone, config.site.frame) for zone in resolve.zones(config)]
+    rings = [
+        place(shapely.get_coordinates(r)) for r in shapely.get_rings(shapely.get_parts(shapes))
+    ]
+    axes.add_collection(
+        LineCollection(rings, colors="0.4", linewidths=0.8, zorder=1), autolim=False
+    )
 
 
 def _draw_speeds(axes: "Axes", paths: Mapping[str, Floats]) -> None:

@@ -158,7 +158,8 @@ class Places:
         left = [key for key in visits.told if key in times]
         events = [Event(self._name, times[key], "left", None, *names(key)) for key in left]
         for key in (key for key in reversed(held) if key in times):
-            t = max([times[key], *(times[other] for other in left if zones.are_rivals(key, other))])
+            rivals = set(left) - zones.overlapping(key)
+            t = max(times[each] for each in (key, *rivals))
             events.append(Event(self._name, t, "entered", None, *names(key)))
         events.sort(key=lambda event: event.t)
         visits.told, visits.told_at, visits.crossed = held, events[-1].t, {}

@@ -40,7 +40,7 @@ class Zones:
         self._floors = {key: floors.index(key[1]) for key in self.keys if key[1]}
         self._boxes = Boxes.around(list(self.areas.values()))
         self._has_warned = False
-        self.are_rivals = cache(self._are_rivals)
+        self.overlapping = cache(self._overlapping)
         self.everything = cache(self._everything)
 
     def suit(self, frame: Frame | None) -> bool:
@@ -73,12 +73,18 @@ class Zones:
             if shares := self.areas[self.keys[index]].crossings(start, end):
                 yield self.keys[index], shares
 
-    def _are_rivals(self, one: Key, other: Key) -> bool:
-        """Whether a tag in one is not in the other."""
-        if one[1] and other[1] and one[1] != other[1]:
-            return True
-        first, second = self.areas[one].shape, self.areas[other].shape
-        return first.intersection(second).area <= _SLOPPY_OVERLAP * min(first.area, second.area)
+    def _overlapping(self, key: Key) -> frozenset[Key]:
+        """The zones that a tag can be in together with this one, itself among them."""
+        shape = self.areas[key].shape
+        west, south, east, north = shape.bounds
+        found = {key}
+        for index in self._boxes.meeting(span((west, south), (east, north))).tolist():
+            other = self.areas[near := self.keys[index]].shape
+            least = _SLOPPY_OVERLAP * min(shape.area, other.area)
+            shares_floor = not key[1] or not near[1] or key[1] == near[1]
+            if shares_floor and shape.intersection(other).area > least:
+                found.add(near)
+        return frozenset(found)
 
     def _everything(self, floor: int) -> Area:
         shapes = [area.shape for key, area in self.areas.items() if self.is_on(key, floor)]
@@ -108,9 +114,10 @@ class Sighting:
         ranked = sorted((-p, key) for key, p in chances.items() if p > _NEGLIGIBLE)
         self.chances = {key: min(-p, 1.0) for p, key in ranked}
         leaders: list[Key] = []
+        least_rest = 1.0 - sum(self.chances.values())
         for key, chance in self.chances.items():
-            if not any(zones.are_rivals(key, other) for other in leaders) and (
-                chance > 0.5 or chance >= self._rival(key)
+            if all(key in zones.overlapping(other) for other in leaders) and (
+                chance > 0.5 or (chance >= least_rest and chance >= self._rival(key))
             ):
                 leaders.append(key)
         self.leaders = tuple(sorted(leaders, key=lambda key: (zones.areas[key].size, key)))
@@ -120,11 +127,11 @@ class Sighting:
         return self._modes if frame is None else [in_degrees(mode, frame) for mode in self._modes]
 
     def _rival(self, key: Key) -> float:
-        rivals: list[Key] = []
-        for other in self.chances:
-            if other != key and all(self._zones.are_rivals(other, k) for k in (key, *rivals)):
-                rivals.append(other)
-        chances = [self.chances[other] for other in rivals]
+        chances, counted = [], set(self._zones.overlapping(key))
+        for other, chance in self.chances.items():
+            if other not in counted:
+                chances.append(chance)
+                counted |= self._zones.overlapping(other)
         return max(1.0 - self.chances.get(key, 0.0) - sum(chances), *chances, 0.0)
 
     def share(self, key: Key, inside: bool) -> float:

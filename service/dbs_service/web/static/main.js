@@ -69,6 +69,8 @@ async function loadSite() {
   view.zones = site.zones.map((zone) => new Zone(zone, plane));
   view.floors = new Floors(view, () => stage.changeFloor());
   view.tiles = site.tiles && new Tiles(site.tiles, plane, () => stage.refresh("tiles"), notify);
+  // A drawn map is turned light on dark. A photograph, going by its address, is only dimmed.
+  byId("tiles").classList.toggle("photo", /jpe?g|satellite|imagery/i.test(site.tiles?.url));
   byId("credit").hidden = !site.tiles?.credit;
   setText(byId("credit"), site.tiles?.credit ?? "");
   document.body.classList.toggle("charts", site.layout === "charts");

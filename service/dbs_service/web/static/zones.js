@@ -4,6 +4,8 @@ import { Box } from "./camera.js";
 import { shorten } from "./names.js";
 import { COLOURS, font } from "./theme.js";
 
+const ROUND_CORNERS = 20;
+
 export class Zone {
   box = new Box();
   occupants = [];
@@ -66,7 +68,8 @@ function drawName(context, camera, zone, isLit, taken) {
   context.font = font(room > 90 ? 13 : 11, 500);
   const width = context.measureText(text).width;
   const left = camera.screenX(zone.spot[0]) - width / 2;
-  const isTiny = Math.min(room, (zone.box.north - zone.box.south) * camera.scale) < 24;
+  const least = zone.rings[0].length > ROUND_CORNERS ? 80 : 24;
+  const isTiny = Math.min(room, (zone.box.north - zone.box.south) * camera.scale) < least;
   const inset = room > 90 ? 24 : 15;
   const top = isTiny ? camera.screenY(zone.box.south) + 14 : camera.screenY(zone.spot[1]) + inset;
   const isFree = (other) =>
