@@ -44,6 +44,7 @@ class Sensor:
     ======== ==========================================================
 
     With an `adaptation` above 1, a track learns its errors, but for the fields named in `stated`.
+    An `unlisted` receiver stands for all those whose readings say where they are.
     docs/sensors.md says what the other fields mean.
     """
 
@@ -70,6 +71,7 @@ class Sensor:
     blocked_bias: float = 0.0
     offset_error: float = 0.0
     stated: frozenset[str] = frozenset()
+    unlisted: bool = False
 
     @classmethod
     def typical(cls, kind: Kind | Literal["gnss"], **changes: Any) -> Self:
@@ -103,7 +105,7 @@ _TYPICAL: dict[str, dict[str, Any]] = {
     },
     "rssi": {
         **{"noise": 5.0, "drift": 3.0, "drift_time": 15.0, "shared_drift": 8.0},
-        **{"scale_error": 0.25, "hidden_bias": 2.0},
+        **{"scale_error": 0.25, "hidden_bias": 3.5},
     },
     "bearing": {"noise": 0.05, "adaptation": _FREE, "drift": 0.01, "drift_time": 1000.0},
     "tdoa": {"noise": 0.15, "adaptation": _FREE, "drift": 0.04, "drift_time": 1000.0},
@@ -206,6 +208,7 @@ class Site:
     With `floors`, a tag is `height` above one of these levels, which rise. A signal loses
     `slab_loss` dB through each floor, and `wall_loss` between zones that are rooms. With floors, or
     if it `has_zones`, results are `Placed`. `zones` lists them where they lie in the site's frame.
+    Among receivers alone, `presence` is the log of how much likelier than usual a tag is somewhere.
     """
 
     sensors: tuple[Sensor, ...]
@@ -219,3 +222,4 @@ class Site:
     zones: tuple[Zone, ...] = ()
     slab_loss: float = 6.0
     wall_loss: float = 3.0
+    presence: SignalMap | None = None

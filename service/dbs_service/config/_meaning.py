@@ -6,7 +6,7 @@ from dbs_service.config._faults import KeyFault, Place
 from dbs_service.config._receivers import check_receivers
 from dbs_service.config._zone_meaning import check_floors, check_zones
 from dbs_service.config.kinds import FIX_KINDS
-from dbs_service.config.tracking import SensorSection, SiteSection
+from dbs_service.config.tracking import SensorSection, SignalMapSection, SiteSection
 from dbs_service.text import quoted, suggestion
 from dbs_service.timestamps import TimeError, time_zone
 
@@ -37,6 +37,8 @@ def _check_site(site: SiteSection) -> None:
     if site.origin is not None and (abs(site.origin[0]) > 90 or abs(site.origin[1]) > 180):
         raise KeyFault(("site", "origin"), "is not on Earth; give [latitude, longitude] in degrees")
     _check_distance(("site", "height"), (site.height,))
+    if site.presence is not None:
+        _check_map(("site", "presence"), site.presence)
     if site.bounds is not None:
         low, high = site.bounds
         axes = ", ".join("xyz"[: site.dimensions])
@@ -85,12 +87,16 @@ def _check_sensor(config: Config, name: str, sensor: SensorSection) -> None:
     if (grid := sensor.signal_map) is not None:
         if sensor.kind != "rssi":
             raise KeyFault((*place, "signal_map"), "is only for a sensor of kind rssi; remove it")
-        widths = {len(row) for row in grid.values}
-        if len(widths) != 1 or min(len(grid.values), *widths) < 2:
-            raise KeyFault(
-                (*place, "signal_map", "values"),
-                "needs rows of one length, 2 by 2 at least; run `dbsmooth fit` again",
-            )
+        _check_map((*place, "signal_map"), grid)
+
+
+def _check_map(place: tuple[str, ...], grid: SignalMapSection) -> None:
+    widths = [len(row) for row in grid.values]
+    if len(set(widths)) != 1 or min(len(widths), *widths) < 2:
+        problem = "needs rows of one length, 2 by 2 at least; run `dbsmooth fit` again"
+        raise KeyFault((*place, "values"), problem)
+    if grid.known is not None and [len(row) for row in grid.known] != widths:
+        raise KeyFault((*place, "known"), "needs the shape of `values`; run `dbsmooth fit` again")
 
 
 def _check_reference(config: Config, name: str, sensor: SensorSection) -> None:

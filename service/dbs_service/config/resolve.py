@@ -20,7 +20,7 @@ from dbs_core.tracking.site import (
 )
 from dbs_service.config import Config
 from dbs_service.config.kinds import FIX_KINDS
-from dbs_service.config.tracking import SensorLaw, SensorSection
+from dbs_service.config.tracking import SensorLaw, SensorSection, SignalMapSection
 from dbs_service.config.zones import Feature, features_of
 
 ANY_SENSOR = "*"
@@ -83,6 +83,7 @@ def site(config: Config) -> Site:
         has_zones=bool(config.zones),
         zones=_placed_zones(config),
         slab_loss=Site.slab_loss if config.site.slab_loss is None else config.site.slab_loss,
+        presence=_map(config.site.presence),
         wall_loss=Site.wall_loss if config.site.wall_loss is None else config.site.wall_loss,
     )
 
@@ -149,10 +150,15 @@ def _sensor(config: Config, section: SensorSection) -> Sensor:
     law["position"] = _point(config, section)
     if section.reference is not None:
         law["reference"] = _point(config, config.sensors[section.reference])
-    if (grid := section.signal_map) is not None:
-        known = None if grid.known is None else np.array(grid.known)
-        law["signal_map"] = SignalMap(grid.corner, grid.spacing, np.array(grid.values), known)
-    return Sensor.typical(section.kind, **law)
+    law["unlisted"] = section.kind == "rssi" and section.position is None
+    return Sensor.typical(section.kind, signal_map=_map(section.signal_map), **law)
+
+
+def _map(grid: SignalMapSection | None) -> SignalMap | None:
+    if grid is None:
+        return None
+    known = None if grid.known is None else np.array(grid.known)
+    return SignalMap(grid.corner, grid.spacing, np.array(grid.values), known)
 
 
 def _point(config: Config, section: SensorSection) -> Point:

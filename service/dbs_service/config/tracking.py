@@ -13,6 +13,15 @@ Point = Annotated[tuple[float, ...], msgspec.Meta(min_length=2, max_length=3)]
 Degrees = Annotated[float, msgspec.Meta(ge=-360, le=360)]
 
 
+class SignalMapSection(Section, frozen=True):
+    """A grid of dB above the path-loss law, as `dbsmooth fit` writes it. Rows run along x."""
+
+    corner: tuple[float, float]
+    spacing: Positive
+    values: tuple[tuple[float, ...], ...]
+    known: tuple[tuple[Annotated[float, msgspec.Meta(ge=0, le=1)], ...], ...] | None = None
+
+
 class SiteSection(Section, frozen=True):
     """The frame: x east, y north and z up, in metres from `origin` (latitude, longitude).
 
@@ -27,6 +36,7 @@ class SiteSection(Section, frozen=True):
     rotation: Degrees = 0.0
     slab_loss: NonNegative | None = None
     wall_loss: NonNegative | None = None
+    presence: SignalMapSection | None = None
 
     @property
     def frame(self) -> Frame | None:
@@ -60,15 +70,6 @@ class MotionSection(Section, frozen=True):
     calm: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
     switch_time: Positive | None = None
     adaptation: Annotated[float, msgspec.Meta(ge=1)] | None = None
-
-
-class SignalMapSection(Section, frozen=True):
-    """A grid of dB above the path-loss law, as `dbsmooth fit` writes it. Rows run along x."""
-
-    corner: tuple[float, float]
-    spacing: Positive
-    values: tuple[tuple[float, ...], ...]
-    known: tuple[tuple[Annotated[float, msgspec.Meta(ge=0, le=1)], ...], ...] | None = None
 
 
 class SensorLaw(Section, frozen=True):

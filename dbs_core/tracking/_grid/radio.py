@@ -1,0 +1,199 @@
+"""How likely each cell of a lattice makes what is heard, and what is not."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dbs_core._arrays import Floats
+from dbs_core.tracking._grid import cells, model
+from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, faded
+from dbs_core.tracking._grid.lattice import Lattice, Masses
+from dbs_core.tracking._records import Records
+from dbs_core.tracking._surveys import read_law, read_map
+from dbs_core.tracking.site import Site
+
+_GAUSSIAN = 128.0, 6  # The freedom and the doublings that make `cells.conclude` a Gaussian.
+
+
+class Calibration(NamedTuple):
+    """What a track has learnt: the linear state of every cell, and each receiver's offset."""
+
+    information: Floats  # (4, 3): a precision beyond the prior's, then its product with the mean
+    gaussian: Floats  # (4, 3): the covariance, then the mean
+    offsets: dict[Receiver, Average]
+
+    def offset(self, receiver: Receiver) -> float:
+        """The most probable one."""
+        precision, total = self.offsets.get(receiver, (0.0, 0.0))
+        return total / (precision + model.OFFSET_ERROR**-2)
+
+
+class Radio:
+    """The receivers' laws on one lattice, and the scratch memory of its cells' filters."""
+
+    def __init__(self, lattice: Lattice, errors: list[Errors]) -> None:
+        self._lattice, self._errors, plan = lattice, errors, lattice.plan
+        self._filters = np.zeros(-(-lattice.size // cells.BLOCK), cells.FILTERS)
+        self._cells = np.minimum(np.arange(len(self._filters) * cells.BLOCK), lattice.size - 1)
+        distances = np.linalg.norm(plan.places[:, :2] - lattice.centre[:2], axis=1)
+        nearest = np.argsort(distances, kind="stable")[: model.MOST_RECEIVERS]
+        self._near = [(plan.listed[at], 0.0, 0.0) for at in nearest.tolist()]
+        self._away = (np.log(lattice.density)).astype(np.float32)
+        self.law = lru_cache(maxsize=3 * model.MOST_RECEIVERS)(self._lay_out)
+
+    def _lay_out(self, receiver: Receiver) -> Records:
+        lattice, plan, site = self._lattice, self._lattice.plan, self._lattice.plan.site
+        sensor = site.sensors[receiver[0]]
+        if sensor.unlisted:
+            sensor = replace(sensor, position=(*receiver[1:], site.height))
+        x, y, z = sensor.position
+        # A cell's own size and the near field blunt the law as a difference in height would.
+        blunt = (lattice.width**2 + lattice.depth**2) / 12 + model.NEAR_FIELD**2
+        places = lattice.x, lattice.y, z + np.sqrt((lattice.z - z) ** 2 + blunt)
+        level = read_law(sensor, *places) + sensor.blocked * sensor.blocked_bias
+        pivot = 10.0 * sensor.exponent * math.log10(model.PIVOT * plan.apart)
+        path = read_law(replace(sensor, power=pivot, offset=0.0, signal_map=None), *places)
+        loss, variance = np.zeros(lattice.size), np.zeros(lattice.size)
+        if (grid := sensor.signal_map) is None:  # A map has measured what is in the way.
+            slabs = sum((lattice.z >= floor) != (z >= floor) for floor in site.floors[1:])
+            loss += site.wall_loss * lattice.walls_to(x, y) + site.slab_loss * slabs
+            variance += (model.OBSTACLE_ERROR * loss) ** 2
+        elif grid.known is not None:
+            known = read_map(grid, lattice.x, lattice.y, grid.known)
+            variance += sensor.hidden_bias**2 * (1.0 - known)
+        law = np.zeros(len(self._filters), cells.LAW)
+        parts = {"level": level - loss, "path": path, "obstacles": -loss, "variance": variance}
+        for name, values in parts.items():
+            law[name] = values[self._cells].reshape(-1, cells.BLOCK)
+        return law
+
+    def of_step(self, hearing: Hearing, seconds: float, learnt: Calibration) -> Masses:
+        """The likelihood of a step, `seconds` after the last. Recent readings tell the power."""
+        filters, new = self._filters, hearing.new
+        cells.start(filters, learnt.gaussian)
+        for key, heard in hearing.receivers.items():
+            precision, total = faded(heard, hearing.time - heard.time, self._errors[key[0]])
+            if key in new:
+                worth = heard.weight / heard.variance
+                precision, total = precision - worth, total - worth * heard.value
+            if (weight := precision * heard.variance) > 0.01:
+                value = total / precision - learnt.offset(key)
+                cells.hear(filters, self.law(key), value, heard.variance, weight, model.TAIL, False)
+        for key, heard in new.items():
+            value, variance = heard.value - learnt.offset(key), heard.variance
+            cells.hear(filters, self.law(key), value, variance, heard.weight, model.TAIL, True)
+        if not new:
+            return np.ones(self._lattice.size, np.float32)
+        weight = math.tanh(seconds / (2.0 * self._errors[next(iter(new))[0]].time))
+        self._weigh_silence(hearing, weight)
+        likelihood = self._conclude(*_GAUSSIAN)
+        if math.isfinite(seconds):  # As often as the chain counts a lasting error, it counts this.
+            likelihood *= np.exp(self._away * np.float32(weight))
+        return likelihood
+
+    def of_stay(
+        self, hearing: Hearing, stay: dict[Receiver, Average], learnt: Calibration
+    ) -> Masses:
+        """The posterior of a tag whose readings over one stay have these averages."""
+        cells.start(self._filters, learnt.gaussian)
+        averages = self._averages(hearing, stay)
+        for key, (value, variance) in averages.items():
+            value -= learnt.offset(key)
+            cells.hear(self._filters, self.law(key), value, variance, 1.0, model.TAIL, True)
+        if averages:
+            self._weigh_silence(hearing, 1.0)
+        # The errors' common variance is unknown, which makes this a Student's t as well.
+        doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
+        masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
+        masses *= self._lattice.prior
+        plan = self._lattice.plan
+        if any(plan.site.sensors[key[0]].unlisted for key in averages):
+            centroid = plan.centroid(hearing) or self._lattice.centre[:2]
+            masses *= self._lattice.falling(*centroid, model.NEARBY * plan.apart) ** 2
+        masses /= masses.sum()
+        return masses
+
+    def _averages(
+        self, hearing: Hearing, stay: dict[Receiver, Average]
+    ) -> dict[Receiver, tuple[float, float]]:
+        """The mean value of each receiver that hears, and its variance."""
+        found = {}
+        for key, (precision, total) in stay.items():
+            if precision > 0.0 and not (key in hearing.receivers and hearing.is_silent(key)):
+                own = self._errors[key[0]]
+                variance = own.lasting + 1.0 / (precision + 1.0 / (own.slow + own.white))
+                found[key] = total / precision, variance
+        return found
+
+    def _weigh_silence(self, hearing: Hearing, weight: float) -> None:
+        silent = [key for key in self._near if hearing.is_silent(key)]
+        if not silent:
+            return
+        heard = (each for key, each in hearing.receivers.items() if not hearing.is_silent(key))
+        if (weakest := min(heard, key=lambda each: each.value, default=None)) is None:
+            return
+        floor, share = weakest.value - model.FADING, weight * (1.0 - model.DEAF)
+        if hearing.rhythm == 0.0:
+            floor, share = weakest.value, share * (1.0 - model.LOST)
+        for key in silent:
+            cells.miss(self._filters, self.law(key), floor, weakest.variance, share)
+
+    def _conclude(self, freedom: float, doublings: int) -> Masses:
+        likelihood = np.empty(len(self._cells), np.float32)
+        cells.conclude(self._filters, freedom, doublings, likelihood)
+        return likelihood[: self._lattice.size]
+
+    def expected(self, receiver: Receiver, cell: int) -> float:
+        """After `of_stay`: what a receiver with no offset would read of a tag in a cell."""
+        block, at = divmod(cell, cells.BLOCK)
+        level, path, obstacles = _columns(self.law(receiver))[block, :3, at].tolist()
+        power, scale, thickness = _columns(self._filters)[block, :3, at].tolist()
+        return float(level + power + scale * path + thickness * obstacles)
+
+    def learn(
+        self, hearing: Hearing, stay: dict[Receiver, Average], masses: Masses, learnt: Calibration
+    ) -> Calibration:
+        """After `of_stay`, which gave `masses`: add what the stay shows beyond what was known."""
+        state = self._by_cell(self._filters).astype(np.float64)
+        mean = state[:3] @ masses
+        apart = state[:3] - mean[:, None]
+        covariance = (apart * masses) @ apart.T + (state[3:9] @ masses)[_SYMMETRIC]
+        before = np.linalg.inv(learnt.gaussian[:3])
+        gains, directions = np.linalg.eigh(np.linalg.inv(covariance) - before)
+        gained = (directions * np.maximum(gains, 0.0)) @ directions.T
+        lesson = np.vstack([gained, (before + gained) @ mean - before @ learnt.gaussian[3]])
+        kept = 1.0 - 1.0 / model.LESSONS
+        offsets = {key: sums for key, sums in learnt.offsets.items() if key in hearing.receivers}
+        for key, (value, variance) in self._averages(hearing, stay).items():
+            if self._lattice.plan.site.sensors[key[0]].signal_map is None:
+                level, path, obstacles, _ = self._by_cell(self.law(key))
+                expected = (level + state[0] + state[1] * path + state[2] * obstacles) @ masses
+                precision, total = offsets.get(key, (0.0, 0.0))
+                residual = min(max(value - float(expected), -20.0), 20.0)
+                offsets[key] = kept * precision + 1 / variance, kept * total + residual / variance
+        return calibration(self._lattice.plan.site, kept * learnt.information + lesson, offsets)
+
+    def _by_cell(self, blocks: Records) -> Masses:
+        columns = _columns(blocks).transpose(1, 0, 2)
+        return columns.reshape(len(columns), -1)[:, : self._lattice.size]
+
+
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
+
+
+def _columns(blocks: Records) -> Masses:
+    return blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK)
+
+
+def calibration(site: Site, information: Floats, offsets: dict[Receiver, Average]) -> Calibration:
+    """With the Gaussian that this information makes of the site's prior."""
+    deviations = (
+        max(max(sensor.shared_drift for sensor in site.sensors), 0.1),
+        max(max(sensor.scale_error for sensor in site.sensors), 0.003),
+        model.THICKNESS_ERROR,
+    )
+    covariance = np.linalg.inv(np.diag(np.array(deviations) ** -2.0) + information[:3])
+    return Calibration(information, np.vstack([covariance, covariance @ information[3]]), offsets)
