@@ -71,11 +71,14 @@ groups:
         annotations:
           summary: "Tracks that have lost their tag: {{ $value }}."
 
-      # When every sensor is silent the tags are away, which is no fault of a sensor.
+      # When every sensor is silent the tags are away, which is no fault of a sensor. The entry *
+      # stands for all that are not listed.
       - alert: DbsmoothSensorSilent
         expr: >-
-          min by (job, sensor) (dbs_sensor_silence_seconds) > 60
-          and on (job) min by (job) (dbs_sensor_silence_seconds) <= 60
+          min by (job, sensor) (dbs_sensor_silence_seconds{sensor!="*"}) > 60
+          > on (job) group_left 5 * min by (job) (dbs_sensor_silence_seconds)
+          unless min by (job, sensor) (dbs_sensor_silence_seconds)
+          <= 5 * min by (job, sensor) (dbs_sensor_interval_seconds > 0)
         for: 15m
         labels: {severity: warning}
         annotations:
@@ -84,9 +87,19 @@ groups:
       - alert: DbsmoothSensorBiased
         expr: >-
           abs(avg by (job, sensor) (
-            dbs_sensor_residual_bias / dbs_sensor_noise and dbs_sensor_silence_seconds <= 60
+            dbs_sensor_residual_bias / dbs_sensor_noise and (
+              dbs_sensor_silence_seconds <= 60
+              or dbs_sensor_silence_seconds <= 5 * dbs_sensor_interval_seconds
+            )
           )) > 2
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: Sensor {{ $labels.sensor }} is off by {{ $value | printf "%.1f" }} times its noise.
+
+      # A suspicion ends with the track that holds it, and the next track must form it anew.
+      - alert: DbsmoothSensorFaulty
+        expr: max by (job, sensor, fault) (sum_over_time(dbs_sensor_fault[15m])) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "Sensor {{ $labels.sensor }} is suspected of a fault: {{ $labels.fault }}."

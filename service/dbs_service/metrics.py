@@ -171,9 +171,15 @@ def _sensors(statistics: Sequence[Statistics]) -> Iterator[Metric]:
         (_gauge, "noise", "noise", "The sensor's configured noise, in its unit."),
         (_gauge, "outlier_ratio", "outlier_share", "Recent share of outliers."),
         (_gauge, "silence_seconds", "silence", "Time since the sensor was last heard."),
+        (_gauge, "interval_seconds", "interval", "Its usual time between readings, or 0."),
     ):
         values = {sensor: getattr(each, attribute) for sensor, each in health.items()}
         yield family(f"sensor_{name}", meaning, values, "sensor")
+    meaning = "1 while a sensor is suspected of this fault, and 0 with no fault named."
+    faults = GaugeMetricFamily("dbs_sensor_fault", meaning, labels=["sensor", "fault"])
+    for sensor, each in health.items():
+        faults.add_metric([sensor, each.fault], bool(each.fault))
+    yield faults
 
 
 def _pool(views: Sequence[SensorHealth]) -> SensorHealth:
@@ -185,6 +191,8 @@ def _pool(views: Sequence[SensorHealth]) -> SensorHealth:
         views[0].noise,
         sum(view.outlier_share * view.readings for view in views) / max(readings, 1),
         min(view.silence for view in views),
+        max(view.fault for view in views),
+        min((view.interval for view in views if view.interval), default=0.0),
     )
 
 

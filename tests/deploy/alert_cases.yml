@@ -163,3 +163,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: dbsmooth, sensor: range}
             exp_annotations: {summary: Sensor range is off by 5.0 times its noise.}
+
+  - name: silence counts in each sensor's own rhythm
+    interval: 1m
+    input_series:
+      - {series: 'dbs_sensor_silence_seconds{job="city",sensor="busy"}', values: 5x90}
+      - {series: 'dbs_sensor_silence_seconds{job="city",sensor="rare"}', values: 0+60x39 0+60x29 0+60x20}
+      - {series: 'dbs_sensor_silence_seconds{job="city",sensor="dead"}', values: 0+60x90}
+      - {series: 'dbs_sensor_silence_seconds{job="city",sensor="*"}', values: 0+60x90}
+      - {series: 'dbs_sensor_interval_seconds{job="city",sensor="rare"}', values: 600x90}
+      - {series: 'dbs_sensor_interval_seconds{job="city",sensor="dead"}', values: 600x90}
+    alert_rule_test:
+      - {eval_time: 39m, alertname: DbsmoothSensorSilent}
+      - eval_time: 81m
+        alertname: DbsmoothSensorSilent
+        exp_alerts:
+          - exp_labels: {severity: warning, job: city, sensor: dead}
+            exp_annotations: {summary: Sensor dead is silent while others report.}
+
+  - name: a suspect is named, even if its tracks come and go
+    interval: 1m
+    input_series:
+      - {series: 'dbs_sensor_fault{job="dbsmooth",sensor="A1",fault="stuck"}', values: 1 stale 1 stale 1 stale}
+      - {series: 'dbs_sensor_fault{job="dbsmooth",sensor="A2"}', values: 0x30}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: DbsmoothSensorFaulty}
+      - eval_time: 8m
+        alertname: DbsmoothSensorFaulty
+        exp_alerts:
+          - exp_labels: {severity: warning, job: dbsmooth, sensor: A1, fault: stuck}
+            exp_annotations: {summary: "Sensor A1 is suspected of a fault: stuck."}
+      - {eval_time: 30m, alertname: DbsmoothSensorFaulty}

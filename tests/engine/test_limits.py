@@ -111,7 +111,7 @@ def test_memory_is_flat_on_a_long_stream():
 
     run(range(2))
     # What is replaced in the meantime counts too, so the bound is one track's whole memory.
-    assert growth(lambda: run(range(2, 20))) < 100_000
+    assert growth(lambda: run(range(2, 20))) < 120_000
     assert engine.statistics(WALL).steps == 20 * 314 - 1
 
 

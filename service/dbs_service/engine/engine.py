@@ -11,7 +11,8 @@ from dbs_service.engine.between import Between
 from dbs_service.engine.carrying import Carrier, new_names
 from dbs_service.engine.checkpoint import dump_track, load_track
 from dbs_service.engine.context import Context
-from dbs_service.engine.observer import Observer, SensorHealth, Statistics
+from dbs_service.engine.health import Health
+from dbs_service.engine.observer import Observer, Statistics
 from dbs_service.engine.track import Track
 from dbs_service.errors import UserError
 from dbs_service.geodesy import ellipsoid
@@ -36,6 +37,7 @@ class Engine:
         between: Between | None = None,
     ) -> None:
         self._context = Context(config, lag, observer, between)
+        self._health = Health(self._context)
         self._config = config
         self._tracks: dict[str, Track] = {}
         self._newcomers: OrderedDict[str, Track] = OrderedDict()
@@ -53,7 +55,9 @@ class Engine:
 
     def add(self, track: str, readings: Sequence[Reading], now: float) -> list[Output]:
         """Take readings of one track. How they are split among calls makes no difference."""
-        known = self._tracks.get(track)
+        known, health = self._tracks.get(track), self._health
+        if now >= health.next_poll:
+            health.poll(now)
         if known is None:
             self._start(track, readings, now)
         else:
@@ -61,6 +65,8 @@ class Engine:
             self._note_change(known)
             if track in self._newcomers:
                 self._requeue(known)
+        if health.news:
+            health.report(track)
         return self._context.take_outputs()
 
     @property
@@ -81,6 +87,7 @@ class Engine:
                 self._set_alarm(track, due)
                 continue
             track.wake(alarm)
+            self._health.report(name)
             if track.lives:
                 self._note_change(track)
                 if track.established:
@@ -91,14 +98,16 @@ class Engine:
 
     def finish(self) -> list[Output]:
         """Publish all that is left, and end every track."""
-        for _, track in sorted(self._tracks.items()):
+        for name, track in sorted(self._tracks.items()):
             track.end("finished")
+            self._health.report(name)
             self._remove(track)
         self._alarms.clear()
         return self._context.take_outputs()
 
     def resume(self, now: float) -> None:
         """Start every track's silence afresh, after a time in which no reading could arrive."""
+        self._health.resume(now)
         for track in self._tracks.values():
             track.resume(now)
             self._note_change(track)
@@ -124,6 +133,7 @@ class Engine:
         new.steps, new.smoothed = old.steps, old.smoothed
         for name, successor in names.items():
             new.inlets[successor].heard = old.inlets[name].heard
+        self._health = self._health.carried(new, names)
         self._config, self._context = config, new
         return outputs + old.take_outputs()
 
@@ -156,11 +166,6 @@ class Engine:
         """The counts so far, and the state of tracks and sensors."""
         context = self._context
         self._listening_since = min(self._listening_since, now)
-        sensors = {}
-        for name, inlet in context.inlets.items():
-            used, bias, outliers = context.trackers.sensor_health[int(inlet.index)].tolist()
-            silence = max(now - max(inlet.heard, self._listening_since), 0.0)
-            sensors[name] = SensorHealth(int(used), bias, inlet.noise, outliers, silence)
         return Statistics(
             readings=dict(context.readings),
             steps=context.steps,
@@ -168,7 +173,7 @@ class Engine:
             events=dict(context.events),
             endings=dict(context.endings),
             tracks=dict(context.statuses),
-            sensors=sensors,
+            sensors=self._health.sensors(now, self._listening_since),
         )
 
     def _start(self, name: str, readings: Sequence[Reading], now: float) -> None:
@@ -185,7 +190,9 @@ class Engine:
             return
         if is_full:
             evicted = next(iter(self._newcomers.values()))
+            self._health.report(name)
             evicted.end("evicted")
+            self._health.report(evicted.name)
             self._remove(evicted)
         self._tracks[name] = track
         self._listening_since = min(self._listening_since, now)
