@@ -55,14 +55,22 @@ class Answer(msgspec.Struct, array_like=True, gc=False, tag="answer"):
     payload: bytes
 
 
+class Recall(msgspec.Struct, array_like=True, gc=False, tag="recall"):
+    """What the broker has kept for us about one track."""
+
+    track: str
+    payload: bytes
+    now: float
+
+
 class Reconfigure(msgspec.Struct, array_like=True, gc=False, tag="reconfigure"):
     """From here on, the config in this snapshot is in force."""
 
     snapshot: bytes
 
 
-Call = Add | Tick | Resume | Finish | Answer | Reconfigure
-"""An `Add` is for the shard of its track, and every other call for all shards."""
+Call = Add | Tick | Resume | Finish | Answer | Recall | Reconfigure
+"""An `Add` or a `Recall` is for the shard of its track, and every other call for all shards."""
 
 
 class Intake:
@@ -70,15 +78,19 @@ class Intake:
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
         self._decoder = Decoder(config)
-        self._answered = Encoder(config).subscriptions
+        self._encoder = Encoder(config)
+        self._answered = self._encoder.subscriptions
         self._refused = metrics.refused
         self._warnings = Warnings()
         self.subscriptions = uncovered((*self._decoder.subscriptions, *self._answered))
 
     def calls(self, topic: str, payload: bytes, retained: bool, now: float) -> list[Call]:
         """What a message that arrived at `now` asks of the shards."""
-        if topic in self._answered:
-            return [Answer(topic, payload)]
+        if self._answered:
+            if (track := self._encoder.track_of(topic)) is not None:
+                return [Recall(track, payload, now)]
+            if topic in self._answered:
+                return [Answer(topic, payload)]
         batches, refusals = self._decoder.decode(topic, payload, retained)
         for refusal in refusals:
             self._refused[refusal.reason] += refusal.count
@@ -105,8 +117,14 @@ class Shard:
     def __init__(self, config: Config, lag: float | None = None) -> None:
         self._metrics = ShardMetrics()
         self._encoder = Encoder(config)
+        self._now = 0.0
         self._clock_offsets: dict[str, float] = {}
         self.engine = Engine(config, lag=lag, observer=_Watcher(self._metrics))
+
+    @property
+    def next_due(self) -> float:
+        """A tick before this time does nothing."""
+        return min(self.engine.next_due, self._encoder.next_due)
 
     def run(self, calls: Iterable[Call]) -> Results:
         """Make the calls in order."""
@@ -114,6 +132,7 @@ class Shard:
         results, encoded = Results([], [], []), 0
         for call in calls:
             if isinstance(call, Add):
+                self._encoder.hear(call.track, call.readings)
                 self._note(engine.add(call.track, call.readings, call.now), call.now, results)
             elif isinstance(call, Tick):
                 self._note(engine.tick(call.now), call.now, results)
@@ -123,12 +142,15 @@ class Shard:
                 self._note(engine.finish(), time.time(), results)
             elif isinstance(call, Reconfigure):
                 config = thaw(call.snapshot)
-                self._note(engine.reconfigure(config), time.time(), results)
-                results.publications.extend(self._encoder.encode(results.outputs[encoded:]))
-                self._encoder, encoded = Encoder(config), len(results.outputs)
+                self._note(engine.reconfigure(config), self._now or time.time(), results)
+                results.publications.extend(self._encode(results.outputs[encoded:]))
+                old, self._encoder, encoded = self._encoder, Encoder(config), len(results.outputs)
+                results.publications.extend(old.hand_over(self._encoder))
+            elif isinstance(call, Recall):
+                self._encoder.recall(call.track, call.payload, call.now)
             else:
                 results.publications.extend(self._encoder.answer(call.topic, call.payload))
-        results.publications.extend(self._encoder.encode(results.outputs[encoded:]))
+        results.publications.extend(self._encode(results.outputs[encoded:]))
         self._metrics.busy_seconds += time.perf_counter() - began
         return results
 
@@ -137,8 +159,12 @@ class Shard:
         self._metrics.statistics = self.engine.statistics(time.time())
         return self._metrics
 
+    def _encode(self, outputs: list[Output]) -> list[Publication]:
+        return self._encoder.encode(outputs, self._now) + self._encoder.tick(self._now)
+
     def _note(self, outputs: list[Output], now: float, results: Results) -> None:
         """Ages are by the track's own clock, which need not be near ours."""
+        self._now = now
         results.outputs.extend(outputs)
         for output in outputs:
             if isinstance(output, Filtered):
@@ -175,6 +201,9 @@ class _Watcher(Observer):
 
         if outcome != "duplicate":
             self._warnings.warn(outcome, sensor, describe)
+
+    def suspected(self, track: str, finding: str) -> None:
+        self._warnings.warn("suspected", finding, lambda: f"track {quoted(track)}: {finding}")
 
     def failed(self, track: str, error: Exception) -> None:
         self._warnings.warn(

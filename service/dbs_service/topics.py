@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Literal, get_args
 from urllib.parse import unquote
 
-Leaf = Literal["filtered", "smoothed", "events", "location"]
+Leaf = Literal["filtered", "smoothed", "events", "location", "room"]
 
 # MQTT's separator and wildcards, the wildcards of NATS, the escape itself, and markup.
 _RESERVED = frozenset("/+#*>% <&\"'")

@@ -104,4 +104,5 @@ async def test_a_track_has_one_partition_and_its_name_by_either_route(node, conf
                     c.track for c in interpreter(config).calls(page.entries, cursor, Holdback())
                 ]
     assert all(found)
+    assert all(layout.partition_of(name) == at for at, held in enumerate(found) for name in held)
     assert sorted(name for tracks in found for name in set(tracks)) == sorted(names)

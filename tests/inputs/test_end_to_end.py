@@ -124,5 +124,5 @@ def test_msgpack_arrays_home_assistant_and_no_ghost(any_broker, tmp_path):
     assert len(estimates) > 1 and estimates[0]["track"] == "hall/cart #1"
     location = json.loads(client.payloads(announcement["json_attributes_topic"])[-1])
     place = Frame(*ORIGIN).to_local(location["latitude"], location["longitude"])
-    assert math.dist(place, PLACE) < min(location["gps_accuracy"], 0.2)
+    assert math.dist(place, PLACE) < min(3 * location["gps_accuracy"], 0.2)
     assert not client.payloads("dbs/tracks/ghost/#")

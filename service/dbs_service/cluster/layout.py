@@ -38,8 +38,14 @@ class Layout:
 
     def ingested(self, track: str) -> str:
         """Where the ingest puts a track's readings. It is hashed as its native topic is."""
-        token = _token(escape(track)).encode()[:_LONGEST_TOKEN].decode(errors="ignore")
-        return f"{self._ingested}.{token}"
+        return f"{self._ingested}.{_track_token(track)}"
+
+    def partition_of(self, track: str) -> int:
+        """The partition that the server gives a track: its token's 32-bit FNV-1a hash decides."""
+        digest = 0x811C9DC5
+        for byte in _track_token(track).encode():
+            digest = (digest ^ byte) * 0x01000193 % 2**32
+        return digest % self.partitions
 
     def tick(self, partition: int | str) -> str:
         """Where a partition is told that time passes."""
@@ -80,3 +86,7 @@ class Layout:
 def _token(level: str) -> str:
     """A level of an MQTT topic as NATS writes it."""
     return level.replace(".", "//")
+
+
+def _track_token(track: str) -> str:
+    return _token(escape(track)).encode()[:_LONGEST_TOKEN].decode(errors="ignore")

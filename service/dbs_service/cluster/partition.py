@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
 from typing import NoReturn, TypeVar
@@ -39,7 +39,7 @@ from dbs_service.config.snapshot import freeze, thaw
 from dbs_service.engine.checkpoint import fingerprint, step_v1
 from dbs_service.logs import log
 from dbs_service.metrics import ShardMetrics
-from dbs_service.stages import Answer, Reconfigure, Results, Shard
+from dbs_service.stages import Answer, Recall, Reconfigure, Results, Shard
 from dbs_service.succession import can_run
 
 Result = TypeVar("Result")
@@ -52,7 +52,10 @@ _HOLDBACK = ""  # It is saved among the tracks, none of which has an empty name.
 
 @dataclass
 class Shared:
-    """What a worker's partitions have in common. `executor` is the one thread of its engines."""
+    """What a worker's partitions have in common. `executor` is the one thread of its engines.
+
+    `records` has what the broker keeps for us about each track, of any partition.
+    """
 
     config: Config
     connection: Connection
@@ -63,6 +66,7 @@ class Shared:
     output: Output
     metrics: WorkerMetrics
     executor: Executor
+    records: dict[str, bytes] = field(default_factory=dict)
     _begun: int = 0
     _done: int = 0
 
@@ -131,7 +135,7 @@ class Partition:
             self._follow(shard), self._tick(), self._ask_for_changes(), self._keep_saving(shard)
         )
 
-    async def answer(self, question: Answer) -> None:
+    async def answer(self, question: Answer | Recall) -> None:
         """Reply to a consumer of our output."""
         if shard := self._shard:
             results = await self._shared.compute(lambda: shard.run([question]))
@@ -162,6 +166,9 @@ class Partition:
             return shard
 
         self._shard, self._has_tracks = await shared.compute(build), bool(tracks)
+        for track, record in list(shared.records.items()):
+            if shared.layout.partition_of(track) == self.number:
+                await self.answer(Recall(track, record, time.time()))
         log.info("took partition %d, with %d tracks", self.number, len(tracks))
         return self._shard
 

@@ -26,7 +26,7 @@ from dbs_service.console import compile_notice
 from dbs_service.encode import Encoder
 from dbs_service.logs import Warnings, log
 from dbs_service.serve.watchdog import Watchdog
-from dbs_service.stages import Answer, Intake, Shard
+from dbs_service.stages import Answer, Intake, Recall, Shard
 
 _CHECK_SECONDS = 3.0
 _STANDBY_SECONDS = 0.2
@@ -65,6 +65,7 @@ class Worker(Process):
             metrics,
             ThreadPoolExecutor(1, "engine"),
         )
+        self._encoder = Encoder(config)
         self._watchdog = Watchdog(self._shared.awaited)
         self._roll = Roll(connection, layout)
         self._held: dict[int, Partition] = {}
@@ -111,7 +112,8 @@ class Worker(Process):
         while True:
             self._checked, agreed = time.monotonic(), thaw(shared.provision.configs.snapshot)
             self._metrics.lag = resolve.timing(agreed).lag
-            shared.output.questions = Encoder(agreed).subscriptions
+            self._encoder = Encoder(agreed)
+            shared.output.questions = self._encoder.subscriptions
             await asyncio.sleep(_CHECK_SECONDS)
             await shared.provision.check()
 
@@ -209,8 +211,15 @@ class Worker(Process):
         metrics.queue_age = max((each.age for each in held), default=0.0)
 
     def _on_question(self, topic: str, payload: bytes) -> None:
-        for partition in self._held.values():
-            self._begin(partition.answer(Answer(topic, payload)))
+        if (track := self._encoder.track_of(topic)) is None:
+            for partition in self._held.values():
+                self._begin(partition.answer(Answer(topic, payload)))
+        elif not payload:
+            self._shared.records.pop(track, None)
+        else:
+            self._shared.records[track] = payload
+            if owner := self._held.get(self._layout.partition_of(track)):
+                self._begin(owner.answer(Recall(track, payload, time.time())))
 
     async def _on_deep(self, _: Msg) -> None:
         self._metrics.refused["other_topic"] += 1

@@ -1,5 +1,6 @@
 """The payloads of the service's own topics."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 
@@ -24,7 +25,8 @@ def encode_readings(prefix: str, track: str, readings: Sequence[Reading]) -> Pub
 class Encoder:
     """Turns the engine's outputs into messages.
 
-    The caller also subscribes to `subscriptions`, and hands what arrives there to `answer`.
+    The caller also subscribes to `subscriptions`, and hands what arrives there to `answer`, or to
+    `recall` if it is about one track. It calls `tick` once the time is `next_due`.
     """
 
     def __init__(self, config: Config) -> None:
@@ -35,10 +37,10 @@ class Encoder:
         self._filtered_arrays = "filtered" in output.arrays
         self._smoothed_arrays = "smoothed" in output.arrays
         self._home = HomeAssistant(config) if output.home_assistant else None
-        self.subscriptions: tuple[str, ...] = (self._home.status_topic,) if self._home else ()
+        self.subscriptions: tuple[str, ...] = self._home.subscriptions if self._home else ()
 
-    def encode(self, outputs: Iterable[Output]) -> list[Publication]:
-        """The messages for these outputs. Each topic's messages keep their order."""
+    def encode(self, outputs: Iterable[Output], now: float | None = None) -> list[Publication]:
+        """The messages for these outputs, made at `now`. Each topic's messages keep their order."""
         dump, topic = self._dump, self._topic
         messages: list[Publication] = []
         gathered: dict[str, list[Estimate | StateEstimate]] = {}
@@ -55,7 +57,7 @@ class Encoder:
                 messages += self._filtered(output.track, gathered.pop(output.track, []))
                 messages.append(Publication(topic(output.track, "events"), dump(output), 1))
             if self._home is not None:
-                messages += self._home.follow(output)
+                messages += self._home.follow(output, now)
         for track, estimates in gathered.items():
             messages += self._filtered(track, estimates)
         return messages
@@ -63,6 +65,33 @@ class Encoder:
     def answer(self, topic: str, payload: bytes) -> list[Publication]:
         """The reply to a message on one of `subscriptions`."""
         return self._home.answer(topic, payload) if self._home else []
+
+    def hear(self, track: str, readings: Sequence[Reading]) -> None:
+        """Take note of readings that the engine is given."""
+        if self._home:
+            self._home.accuracies.hear(track, readings)
+
+    def track_of(self, topic: str) -> str | None:
+        """The track that a message on one of `subscriptions` is about, if it is about one."""
+        return self._home.track_of(topic) if self._home else None
+
+    def recall(self, track: str, payload: bytes, now: float) -> None:
+        """Take in what an earlier run left at the broker about a track."""
+        if self._home:
+            self._home.recall(track, payload, now)
+
+    @property
+    def next_due(self) -> float:
+        """A tick before this time does nothing."""
+        return self._home.next_due if self._home else math.inf
+
+    def tick(self, now: float) -> list[Publication]:
+        """The messages that the passing of time calls for."""
+        return self._home.tick(now) if self._home else []
+
+    def hand_over(self, successor: "Encoder") -> list[Publication]:
+        """Make way for the encoder of another config."""
+        return self._home.hand_over(successor._home) if self._home else []
 
     def _filtered(self, track: str, estimates: Sequence[object]) -> list[Publication]:
         topic = self._topic(track, "filtered")

@@ -63,7 +63,7 @@ class _Worker:
             [item for item in publications if not item.qos],
             [item for item in publications if item.qos],
             closed_at,
-            self._shard.engine.next_due,
+            self._shard.next_due,
             flatten(outputs if watched or len(outputs) < _LIGHT_LOAD else digest(outputs)),
         )
 

@@ -19,7 +19,7 @@ from dbs_service.errors import UserError
 from dbs_service.messages import Estimate, StateEstimate
 from dbs_service.metrics import ShardMetrics
 from dbs_service.serve.frames import HEADER, PIECE_BYTES, Done, Kind
-from dbs_service.stages import Add, Call
+from dbs_service.stages import Add, Call, Recall
 
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
@@ -200,8 +200,11 @@ class Workers:
             return [calls]
         shares: list[list[Call]] = [[] for _ in self._workers]
         for call in calls:
-            for share in [shares[self._index(call.track)]] if isinstance(call, Add) else shares:
-                share.append(call)
+            if isinstance(call, (Add, Recall)):
+                shares[self._index(call.track)].append(call)
+            else:
+                for share in shares:
+                    share.append(call)
         return shares
 
     def _index(self, track: str) -> int:
