@@ -1,13 +1,12 @@
 """Learning a site's sensors and motion from recorded walks, with the truth or without."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from dbs_core.fitting._blind import fit_without_truth
 from dbs_core.fitting._errors import FEWEST_READINGS
 from dbs_core.fitting._laws import SLOPES
-from dbs_core.fitting._search import Report
 from dbs_core.fitting._surveyed import fit_with_truth
-from dbs_core.fitting._trials import Runner
+from dbs_core.fitting._trials import Job, Runner
 from dbs_core.fitting.result import Calibration
 from dbs_core.fitting.walks import Truth, Walk
 from dbs_core.settings import Settings
@@ -24,12 +23,24 @@ def calibrate(
     step: float,
     lag: float,
     may_lengthen_lag: bool = False,
-    report: Report = lambda _: None,
+    carried: Collection[int] = (),
+    report: Callable[[float], None] = lambda _: None,
 ) -> Calibration:
     """Fit `site` to walks that all have a truth, or all have none.
 
-    Some sensor must have `FEWEST_READINGS`. `report` is given the share of the work that is done.
+    Some sensor must have `FEWEST_READINGS`. `carried` lists the sensors of which each tag has its
+    own, as with satellite fixes. `report` is given the share of the work that is done.
     """
     method = fit_without_truth if walks[0].truth is None else fit_with_truth
     runner = Runner(min(settings.particles, Settings().particles), step)
-    return method(site, runner, walks, (lag, may_lengthen_lag), report)
+    return method(
+        Job(
+            site=site,
+            walks=walks,
+            runner=runner,
+            lag=lag,
+            may_lengthen_lag=may_lengthen_lag,
+            carried=frozenset(carried),
+            report=report,
+        )
+    )

@@ -1,156 +1,139 @@
-"""The fit without the truth, by maximum likelihood.
+"""The fit without the truth: the laws under which the sensors agree with each other.
 
-The laws are fitted with the tags' paths integrated out. The noise levels and the motion are those
-under which the tracker finds the readings likeliest. Each needs the other, so they take turns.
+They are fitted with the tags' paths integrated out. A moved path explains some of any
+disagreement, so they are kept only if they remove most of it from the half that they did not see.
+Each track learns the noise and the motion for itself.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from dbs_core._arrays import Floats
+from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting import _leftovers as leftovers
 from dbs_core.fitting._laws import SLOPES, Laws, fit_laws, places_of
 from dbs_core.fitting._paths import Paths
-from dbs_core.fitting._residuals import changed, deviation, least_noise, residuals
-from dbs_core.fitting._search import (
-    MOTION_KNOBS,
-    Knob,
-    Report,
-    Search,
-    between,
-    sensor_knobs,
+from dbs_core.fitting._residuals import (
+    adopted,
+    changed,
+    lasting_errors,
+    residuals,
+    tag_gradients,
+    wrapped,
 )
 from dbs_core.fitting._survey import find_misplaced
-from dbs_core.fitting._trials import Runner, Trace
-from dbs_core.fitting._validation import choose_lag
-from dbs_core.fitting.result import Calibration
-from dbs_core.fitting.walks import Samples, Walk, cut, shorten
+from dbs_core.fitting._trials import Job, Runner
+from dbs_core.fitting._validation import SURE, is_gain
+from dbs_core.fitting.result import Calibration, Part
+from dbs_core.fitting.walks import BLOCK_SECONDS, Folds, Samples, Walk, cut, number, shorten
 from dbs_core.tracking.site import Site
 
 _PIECES = 4
-_GAIN = 3.0  # In log-likelihood.
-_CAUTION = 0.5
-_WORST_STEP = -50.0  # For each reading, so that a lost stretch does not decide everything.
-_TAKEN_UP = 1.2  # A first guess at an error, over what a smoothed path leaves of it.
-_MOVED = 1.5  # In deviations of the position.
-_SHADOW = 0.8  # Of an RSSI's errors: the part taken to be walls, which bend a path unseen.
-_LAW_STEPS = 8000
+_STEPS = 8000
+_LEAST_GAIN = 0.5  # Of the squares of the lasting residuals.
+_MOST_LEVERAGE = (
+    2.0  # The path's move, in the sensors' unit, over the disagreement that asks for it.
+)
 
 
-def fit_without_truth(
-    given: Site, runner: Runner, walks: Sequence[Walk], lags: tuple[float, bool], report: Report
-) -> Calibration:
+class _Followed(NamedTuple):
+    """For each sample: the tag's place, the law's slope there, and its squared lasting residual."""
+
+    places: Floats
+    slopes: Floats
+    squares: Floats
+    blocks: Ints
+
+
+def fit_without_truth(job: Job) -> Calibration:
     """Signal maps stay as they are."""
-    trials = list(shorten(cut(walks, _PIECES), runner.budget(given)).values())
-    walks = list(shorten(cut(walks, _PIECES), _LAW_STEPS).values())
-    samples, quick = Samples.of(walks, given), runner.quick(given)
-    families = [members for _, members in leftovers.heard_families(given, samples)]
+    given, walks = job.site, list(shorten(cut(job.walks, _PIECES), _STEPS).values())
+    samples = Samples.of(walks, given)
+    families = dict(leftovers.heard_families(given, samples))
+    misplaced, moved = find_misplaced(given, samples, fit_along(given, job.runner, walks))
+    job.report(0.4)
 
-    def laws_under(site: Site) -> Laws:
-        """The laws, from the given ones as their prior, and the paths that `site` smooths."""
-        paths = Paths.of(site, samples, runner.follow(_unhidden(site), walks))
-        return fit_laws(given, samples, paths)
-
-    def cost(sites: list[Site]) -> Floats:
-        pairs = zip(trials, quick.follow(sites[0], trials), strict=True)
-        return -np.concatenate([_floored(walk, trace.evidence) for walk, trace in pairs])
-
-    laws = laws_under(given)
-    report(0.1)
-    search = Search([_first_errors(laws, samples, families)], cost, _GAIN, _CAUTION)
-    noises = [knob for members in families for knob in sensor_knobs(members, "noise")]
-    motions = [] if given.motion.ladder else list(MOTION_KNOBS)  # A ladder is learnt by each track.
-    search.sweep([*motions[:2], *noises], between(report, 0.1, 0.25))
-
-    laws = laws_under(search.sites[0])
-    misplaced, moved = find_misplaced(given, samples, laws)
-    report(0.4)
-    site = _with_laws(search.sites[0], moved.site)
-    search = Search([site], cost, _GAIN, _CAUTION)
-    knobs: list[Knob] = [*motions, *noises]
-    for members in families:
-        knobs += sensor_knobs(members, "drift", "drift_time", "outliers", "blocked", "blocked_bias")
-    search.sweep(knobs, between(report, 0.4, 0.75))
-    search.sweep([*noises, *motions[:1]], between(report, 0.75, 0.9), notch=0.5)
-
-    site = _with_laws(search.sites[0], moved.stated(given, *range(len(given.sensors))))
-    if not any(map(_moves, quick.follow(_unhidden(site), trials))):
-        site = replace(site, motion=given.motion)
-    site = _with_doubts(site, given, moved, samples, families)
-    lag, may_lengthen = lags
+    folds, free = Folds.in_time(walks, 2), [found.sensor for found in misplaced]
+    halves = [
+        [w for w, fold in zip(folds.walks, folds.fold, strict=True) if fold == k] for k in folds
+    ]
+    fits = [fit_along(given, job.runner, half, free).site for half in halves[::-1]]
+    job.report(0.7)
+    site, verdicts = given, dict[Part, bool]()
+    for family in families:
+        if given.sensors[family[0]].kind != "position":
+            helps = _agree_better(job, halves, fits, family)
+            verdicts["laws"] = verdicts.get("laws", False) or helps
+            if helps:
+                site = adopted(site, moved.site, family, "offset", *SLOPES.values())
+    if misplaced:
+        site, verdicts["errors"] = _doubting(site, moved, samples), True
     return Calibration(
         site=site,
-        lag=choose_lag(quick, site, trials, lag) if may_lengthen else lag,
-        readings={index: len(rows) for index, rows in samples.by_sensor.items()},
+        lag=job.lag,
+        readings={i: len(rows) for i, rows in Samples.of(job.walks, given).by_sensor.items()},
         errors=leftovers.standard_errors(moved, samples),
         unresolved=leftovers.unresolved(moved),
         misplaced=misplaced,
+        verdicts=verdicts,
     )
 
 
-def _floored(walk: Walk, evidence: Floats) -> Floats:
-    return np.maximum(evidence, _WORST_STEP * np.diff(walk.firsts, append=len(walk)))
+def _paths(runner: Runner, site: Site, samples: Samples, walks: Sequence[Walk]) -> Paths:
+    plain = {i: {"hidden_bias": 0.0, "shared_hidden_bias": 0.0} for i in range(len(site.sensors))}
+    return Paths.of(site, samples, runner.follow(changed(site, plain), walks))
 
 
-def _unhidden(site: Site) -> Site:
-    return changed(site, {index: {"hidden_bias": 0.0} for index in range(len(site.sensors))})
+def fit_along(site: Site, runner: Runner, walks: Sequence[Walk], free: Sequence[int] = ()) -> Laws:
+    """The paths need the laws, and the laws the paths, so they take two turns."""
+    samples = Samples.of(walks, site)
+    laws = fit_laws(site, samples, _paths(runner, site, samples, walks), free)
+    return fit_laws(site, samples, _paths(runner, laws.site, samples, walks), free)
 
 
-def _moves(trace: Trace) -> bool:
-    """Whether a tag went further than its error bars. One at rest says nothing about motion."""
-    doubt = np.median(np.trace(trace.covariances, axis1=1, axis2=2))
-    return bool(trace.places.var(axis=0).sum() > _MOVED**2 * doubt)
+def _agree_better(
+    job: Job, halves: Sequence[Sequence[Walk]], fits: Sequence[Site], family: Sequence[int]
+) -> bool:
+    """Whether a family's lasting residuals mostly go, in each half under the other's laws.
+
+    Where a slight disagreement would move the path a long way, as among sensors that stand close
+    together, the move is guesswork and the laws are refused.
+    """
+
+    def follow(sites: Sequence[Site]) -> _Followed:
+        parts = []
+        for half, (site, walks) in enumerate(zip(sites, halves, strict=True)):
+            samples = Samples.of(walks, site)
+            places = _paths(job.runner, site, samples, walks).places
+            lasting = lasting_errors(samples, residuals(site, samples, places))
+            slopes = np.linalg.norm(tag_gradients(site, samples, places), axis=1)
+            keys = np.full(len(samples), half), samples.walk, samples.time // BLOCK_SECONDS
+            own = np.isin(samples.sensor, family)
+            parts.append([column[own] for column in (places, slopes, lasting**2, *keys)])
+        places, slopes, squares, *blocks = map(np.concatenate, zip(*parts, strict=True))
+        return _Followed(places, slopes, squares, number(*blocks))
+
+    everyone = range(len(job.site.sensors))
+    moved = [adopted(job.site, fit, everyone, "position", "reference") for fit in fits]
+    pairs = zip(moved, fits, strict=True)
+    after = follow([adopted(s, fit, family, "offset", *SLOPES.values()) for s, fit in pairs])
+    before = follow(moved)
+    shifts = before.slopes * np.linalg.norm(after.places - before.places, axis=1)
+    is_seen = np.median(shifts) ** 2 <= _MOST_LEVERAGE**2 * np.mean(before.squares)
+    return bool(is_seen) and is_gain(before.squares, after.squares, after.blocks, _LEAST_GAIN, SURE)
 
 
-def _with_laws(site: Site, fitted: Site) -> Site:
-    fields = ("offset", "position", "reference", *SLOPES.values())
-    changes = {i: {f: getattr(s, f) for f in fields} for i, s in enumerate(fitted.sensors)}
-    return changed(site, changes)
-
-
-def _first_errors(laws: Laws, samples: Samples, families: list[list[int]]) -> Site:
-    """Noises in proportion to each sensor's residuals, and fixed, so that they can be judged."""
-    site, changes = laws.site, {}
-    errors = _TAKEN_UP * residuals(site, samples, places_of(laws.where))
-    for members in families:
-        usual = deviation(errors[np.isin(samples.sensor, members)])
-        for index in members:
-            rows, sensor = samples.by_sensor[index], site.sensors[index]
-            own = deviation(errors[rows])
-            noise = math.sqrt((len(rows) * own**2 + 200 * usual**2) / (len(rows) + 200))
-            if sensor.kind == "position":  # A lone source's path has taken up most of its errors.
-                noise = sensor.noise
-            changes[index] = {"noise": max(noise, least_noise(sensor)), "adaptation": 1.0}
-            if sensor.kind == "range":
-                changes[index]["scale_error"] = 0.0
-    motion = site.motion if site.motion.ladder else replace(site.motion, adaptation=1.0)
-    return replace(changed(site, changes), motion=motion)
-
-
-def _with_doubts(
-    site: Site, given: Site, laws: Laws, samples: Samples, families: list[list[int]]
-) -> Site:
-    """Allow for what no fit without the truth can see, and for sensors that stay misplaced."""
-    places, changes = places_of(laws.where), {}
-    effects = residuals(site, samples, places) - residuals(laws.site, samples, places)
-    for members in families:
-        for index in members:
-            sensor, before = site.sensors[index], given.sensors[index]
-            effect = math.sqrt(np.mean(effects[samples.by_sensor[index]] ** 2))
-            fields = {
-                "adaptation": min(before.adaptation, leftovers.ADAPTATION),
-                "drift": math.hypot(sensor.drift, effect),
-                "noise": math.hypot(sensor.noise, effect),
+def _doubting(site: Site, moved: Laws, samples: Samples) -> Site:
+    """Sensors that stay misplaced get errors as large as the effect of that."""
+    places, changes = places_of(moved.where), {}
+    stated = adopted(moved.site, site, range(len(site.sensors)), "position", "reference")
+    effects = residuals(stated, samples, places) - residuals(moved.site, samples, places)
+    for index, rows in samples.by_sensor.items():
+        if effect := math.sqrt(np.mean(wrapped(site, samples, effects)[rows] ** 2)):
+            sensor = site.sensors[index]
+            changes[index] = {
+                f: math.hypot(getattr(sensor, f), effect) for f in ("noise", "hidden_bias")
             }
-            if sensor.kind == "range":
-                error = laws.error(members, "offset")
-                fields["shared_hidden_bias"] = min(before.shared_hidden_bias, 2.0 * error)
-                fields["scale_error"] = min(before.scale_error, 2.0 * laws.error(members, "scale"))
-            elif sensor.kind == "rssi" and sensor.signal_map is None:
-                shadow = _SHADOW * math.hypot(sensor.noise, sensor.drift)
-                fields["hidden_bias"] = max(before.hidden_bias, shadow)
-            changes[index] = fields
     return changed(site, changes)

@@ -64,7 +64,7 @@ class _Series:
 
 
 def fit_errors(site: Site, samples: Samples, errors: Floats) -> dict[int, dict[str, float]]:
-    """The errors of each sensor that was heard enough. Their centre, `offset`, is to be added."""
+    """The errors of each sensor that was heard enough."""
     changes: dict[int, dict[str, float]] = {}
     for family in families(site):
         heard = [i for i in family if len(samples.by_sensor.get(i, ())) >= FEWEST_READINGS]
@@ -83,6 +83,11 @@ def _middle(rows: Any, most: int) -> Any:
 
 
 def _fit_group(site: Site, samples: Samples, errors: Floats) -> dict[int, dict[str, float]]:
+    fresh = np.flatnonzero(~samples.repeats)
+    if len(fresh) < FEWEST_READINGS:
+        return {}
+    # A value that is sent again is no new evidence, so together they must count as one.
+    copies, samples, errors = len(samples) / len(fresh), samples.take(fresh), errors[fresh]
     order = np.lexsort((samples.time, samples.walk, samples.axis, samples.sensor))
     samples, errors = samples.take(order), errors[order]
     goes_on = ~np.diff([samples.walk, samples.axis, samples.sensor]).any(axis=0)
@@ -96,8 +101,8 @@ def _fit_group(site: Site, samples: Samples, errors: Floats) -> dict[int, dict[s
     for index, rows in samples.by_sensor.items():
         own = usual if len(rows) == len(white) else usual.refined(white[rows] / model.noise)
         sensor, fields = site.sensors[index], own.fields(model.noise)
-        fields["noise"] = max(fields["noise"], least_noise(sensor))
-        fields["offset"] *= sensor.kind != "position"
+        fields["noise"] = max(fields["noise"], least_noise(sensor)) * math.sqrt(copies)
+        fields["offset"] = sensor.offset + fields["offset"] * (sensor.kind != "position")
         fields |= {"drift": model.drift, "drift_time": model.time}
         changes[index] = fields | _reported(sensor, samples.noise[rows], fields["noise"])
     return changes

@@ -22,12 +22,12 @@ from dbs_core.fitting._residuals import (
     deviation,
     families,
     least_noise,
-    point,
+    moves,
     residuals,
     sensor_gradients,
     tag_gradients,
 )
-from dbs_core.fitting.walks import Samples, number
+from dbs_core.fitting.walks import Samples
 from dbs_core.tracking.site import Site
 
 SLOPES = {"range": "scale", "rssi": "exponent"}
@@ -49,8 +49,7 @@ _PRIORS = {
     "bearing": _Prior(0.5, 0.2),
     "tdoa": _Prior(0.5, 0.5),
 }
-_LEAST_SLOPE = 0.3
-_BLOCK_SECONDS = 10.0
+LEAST_SLOPE = 0.3
 _BLOCK_SHARE = 0.5  # The deviation of a block's bias, over that of its sensor's errors.
 _CAUCHY_WIDTH = 3.0  # In deviations.
 _FEW = 20  # Readings, below which a sensor is taken to be no better than the rest.
@@ -131,12 +130,12 @@ def fit_laws(site: Site, samples: Samples, where: Floats | Paths, free: Sequence
 
 
 def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term]:
-    terms, reach = [], _reach(site, samples, places_of(where))
+    terms, slopes = [], reach(site, samples, places_of(where))
     for family in families(site):
         kind, heard = site.sensors[family[0]].kind, [i for i in family if i in samples.by_sensor]
         if not heard or kind not in _PRIORS:
             continue
-        prior, pivot = _PRIORS[kind], float(reach[np.isin(samples.sensor, heard)].mean())
+        prior, pivot = _PRIORS[kind], float(slopes[np.isin(samples.sensor, heard)].mean())
         # Ranges alone hardly tell a common offset from the scale, so it has to prove itself.
         doubted = kind == "range" and isinstance(where, Paths)
         terms.append(Term(tuple(family), "offset", prior.offset, "common" * doubted))
@@ -185,7 +184,7 @@ def _best_move(site: Site, samples: Samples, places: Floats, term: Term) -> Floa
     return np.asarray(moves[scatters.argmin(), :2])
 
 
-def _reach(site: Site, samples: Samples, places: Floats) -> Floats:
+def reach(site: Site, samples: Samples, places: Floats) -> Floats:
     """The derivative of each expected value by its slope: the distance, or the loss for 1."""
     steeper = {
         i: {SLOPES[s.kind]: getattr(s, SLOPES[s.kind]) + 1.0}
@@ -196,29 +195,23 @@ def _reach(site: Site, samples: Samples, places: Floats) -> Floats:
 
 
 def _applied(site: Site, terms: list[Term], values: Floats) -> Site:
-    changes: dict[int, dict[str, Any]] = {i: {} for i in range(len(site.sensors))}
+    changes: dict[int, dict[str, float]] = {i: {} for i in range(len(site.sensors))}
 
-    def add(index: int, field: str, amount: Any) -> None:
-        total = changes[index].get(field, getattr(site.sensors[index], field)) + amount
-        changes[index][field] = total if np.ndim(total) == 0 else point(total)
+    def add(index: int, field: str, amount: float) -> None:
+        changes[index][field] = (
+            changes[index].get(field, getattr(site.sensors[index], field)) + amount
+        )
 
     for term, value in zip(terms, values.tolist(), strict=True):
         for index in term.sensors:
             if term.field == "position":
-                for other in _referring_to(site, index):
-                    add(other, "reference", value * np.eye(3)[term.axis])
-                add(index, "position", value * np.eye(3)[term.axis])
+                site = changed(site, moves(site, index, value * np.eye(3)[term.axis]))
             else:
                 add(index, term.field, value)
                 add(index, "offset", -value * term.pivot)
     for fields in changes.values():
-        fields.update({f: max(fields[f], _LEAST_SLOPE) for f in SLOPES.values() if f in fields})
+        fields.update({f: max(fields[f], LEAST_SLOPE) for f in SLOPES.values() if f in fields})
     return changed(site, changes)
-
-
-def _referring_to(site: Site, index: int) -> list[int]:
-    place = site.sensors[index].position
-    return [i for i, s in enumerate(site.sensors) if s.kind == "tdoa" and s.reference == place]
 
 
 def _shrunk(terms: list[Term], values: Floats, covariance: Floats, priors: Floats) -> Floats:
@@ -304,27 +297,20 @@ def _dense(matrix: Any) -> Floats:
 
 def _biases(samples: Samples, spread: Floats) -> tuple[Any, Any]:
     """The design and the precision of one bias for each channel and block of time."""
-    block = number(samples.walk, samples.sensor, samples.axis, samples.time // _BLOCK_SECONDS)
+    block = samples.blocks
     design = sparse.csr_array((_BLOCK_SHARE * spread, block, np.arange(len(block) + 1)))
     return design, sparse.eye_array(design.shape[1])
 
 
 def _design(site: Site, samples: Samples, places: Floats, terms: list[Term]) -> Any:
-    reach, parts = _reach(site, samples, places), []
-    if any(term.field == "position" for term in terms):
-        own, other = (sensor_gradients(site, samples, places, f) for f in ("position", "reference"))
+    slopes, parts = reach(site, samples, places), []
     for column, term in enumerate(terms):
-        for index in filter(samples.by_sensor.__contains__, term.sensors):
-            rows = samples.by_sensor[index]
-            if term.field == "position":
-                parts.append((own[rows, term.axis], rows, column))
-            elif term.field == "offset":
-                parts.append((np.ones(len(rows)), rows, column))
-            else:
-                parts.append((reach[rows] - term.pivot, rows, column))
         if term.field == "position":
-            rows = np.flatnonzero(np.isin(samples.sensor, _referring_to(site, term.sensors[0])))
-            parts.append((other[rows, term.axis], rows, column))
+            rows, rises = sensor_gradients(site, samples, places, term.sensors[0], term.axis)
+        else:
+            rows = np.flatnonzero(np.isin(samples.sensor, term.sensors))
+            rises = np.ones(len(rows)) if term.field == "offset" else slopes[rows] - term.pivot
+        parts.append((rises, rows, column))
     entries, all_rows, columns = zip(*parts, strict=True)
     at = np.concatenate(all_rows), np.repeat(columns, [len(rows) for rows in all_rows])
     return sparse.csr_array((np.concatenate(entries), at), (len(samples), len(terms)))

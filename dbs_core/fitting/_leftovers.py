@@ -1,46 +1,36 @@
-"""What calibration leaves unknown, as the settings by which a track learns it for itself."""
+"""What a recording calibrates, and what it leaves unknown."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from dbs_core.fitting._errors import FEWEST_READINGS
 from dbs_core.fitting._laws import SLOPES, Laws
-from dbs_core.fitting._residuals import changed, families
+from dbs_core.fitting._residuals import families
 from dbs_core.fitting.walks import Samples
 from dbs_core.tracking._records import KINDS
 from dbs_core.tracking.site import Site
 
-ADAPTATION = 3.0
-"""How far a track may move a fitted noise, on a day unlike that of the recording."""
-
-_OTHER_TAGS = 2.0  # The dB by which tags of one make differ in power.
-_LEAST_SCALE_ERROR = {"range": 0.005, "rssi": 0.0}
 _UNRESOLVED = 0.5  # A standard error, over the deviation of the prior.
 
 
-def heard_families(site: Site, samples: Samples) -> Iterator[tuple[list[int], list[int]]]:
+def heard_families(site: Site, samples: Samples) -> Iterator[tuple[tuple[int, ...], list[int]]]:
     """Each family that has members heard enough to be calibrated, and those members."""
     for family in families(site):
         if heard := [i for i in family if len(samples.by_sensor.get(i, ())) >= FEWEST_READINGS]:
-            yield family, heard
+            yield tuple(family), heard
 
 
-def with_leftovers(site: Site, laws: Laws, samples: Samples) -> Site:
-    """The site with the shared errors of calibrated hardware, and as yet no hidden biases."""
-    changes: dict[int, dict[str, Any]] = {}
-    for family, heard in heard_families(site, samples):
-        kind = site.sensors[family[0]].kind
-        shared = {"shared_drift": _OTHER_TAGS if kind == "rssi" else 0.0}
-        if kind in SLOPES:
-            slope = np.mean([getattr(site.sensors[i], SLOPES[kind]) for i in heard])
-            error = float(laws.error(heard, SLOPES[kind]) / slope)
-            shared["scale_error"] = min(max(error, _LEAST_SCALE_ERROR[kind]), 0.5)
-        changes |= dict.fromkeys(family, shared)
-        for index in heard:
-            changes[index] = shared | {"hidden_bias": 0.0, "shared_hidden_bias": 0.0}
-    return changed(site, changes)
+def unwalked_share(site: Site) -> float:
+    """The mean share of the shadows that maps do not know, within the bounds or the receivers."""
+    maps = [sensor.signal_map for sensor in site.sensors if sensor.signal_map is not None]
+    known = [grid.known for grid in maps if grid.known is not None]
+    if not known:
+        return 0.0
+    corners = site.bounds or [s.position for s in site.sensors if s.signal_map is not None]
+    floor = np.ptp([corner[:2] for corner in corners], axis=0).prod()
+    covered = np.mean([each.sum() for each in known]) * maps[0].spacing ** 2
+    return float(1.0 - covered / max(floor, covered, 1e-9))
 
 
 def standard_errors(laws: Laws, samples: Samples) -> dict[tuple[int, str], float]:
@@ -49,7 +39,7 @@ def standard_errors(laws: Laws, samples: Samples) -> dict[tuple[int, str], float
         (family[0], term.field): laws.error(heard, term.field)
         for family, heard in heard_families(laws.site, samples)
         for term in laws.terms
-        if term.sensors == tuple(family) and term.field != "position"
+        if term.sensors == family and term.field != "position"
     }
 
 

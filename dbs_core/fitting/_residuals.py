@@ -1,15 +1,15 @@
 """How far readings lie from a site's laws, by the tracker's own formulas."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dbs_core._arrays import Floats
+from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting.walks import Samples
 from dbs_core.tracking._laws import misses
-from dbs_core.tracking._records import NONE, ROW
+from dbs_core.tracking._records import ROW
 from dbs_core.tracking._tables import tables
 from dbs_core.tracking.site import Point, Sensor, Site
 
@@ -22,10 +22,12 @@ def residuals(site: Site, samples: Samples, places: Floats) -> Floats:
     """Each value less what its sensor would read of a tag at that row of `places`."""
     table, result = tables(site, 1.0), np.empty(len(samples))
     row = np.zeros(1, ROW)[0]
-    for (sensor, axis), rows in samples.channels.items():
+    for rows in samples.channels:
         expected = np.empty(len(rows))
-        row["sensor"], row["axis"], row["reference"] = sensor, axis, NONE
-        misses(table.sensors, table.maps, row, places[rows].T.copy(), expected)
+        for name in ("sensor", "axis", "reference"):
+            row[name] = getattr(samples, name)[rows[0]]
+        at = places[rows] + samples.shift[rows]
+        misses(table.sensors, table.maps, row, at.T.copy(), expected)
         result[rows] = samples.value[rows] - expected
     return wrapped(site, samples, result)
 
@@ -45,14 +47,42 @@ def tag_gradients(site: Site, samples: Samples, places: Floats) -> Floats:
     return np.column_stack(rises) / _NUDGE
 
 
-def sensor_gradients(site: Site, samples: Samples, places: Floats, field: str) -> Floats:
-    """The derivative of each expected value by its sensor's `position` or `reference`."""
-    here, rises = residuals(site, samples, places), []
-    for nudge in _NUDGE * np.eye(3)[: site.dimensions]:
-        changes = {i: {field: point(getattr(s, field) + nudge)} for i, s in enumerate(site.sensors)}
-        there = residuals(changed(site, changes), samples, places)
-        rises.append(wrapped(site, samples, here - there))
-    return np.column_stack(rises) / _NUDGE
+def sensor_gradients(
+    site: Site, samples: Samples, places: Floats, index: int, axis: int
+) -> tuple[Ints, Floats]:
+    """The rows that a sensor's position bears on, and their derivatives along one of its axes."""
+    rows = rows_of(site, samples, index)
+    samples, places = samples.take(rows), places[rows]
+    nudged = changed(site, moves(site, index, _NUDGE * np.eye(3)[axis]))
+    rises = residuals(site, samples, places) - residuals(nudged, samples, places)
+    return rows, wrapped(site, samples, rises) / _NUDGE
+
+
+def rows_of(site: Site, samples: Samples, index: int) -> Ints:
+    """The rows that a sensor took, or was the reference of."""
+    refers = np.isin(samples.sensor, _referring_to(site, index)) & (samples.reference < 0)
+    return np.flatnonzero((samples.sensor == index) | (samples.reference == index) | refers)
+
+
+def moves(site: Site, index: int, by: Floats) -> dict[int, dict[str, Point]]:
+    """The changes that move a sensor, also as the reference of others."""
+    place = point(site.sensors[index].position + by)
+    changes = {other: {"reference": place} for other in _referring_to(site, index)}
+    changes.setdefault(index, {})["position"] = place
+    return changes
+
+
+def _referring_to(site: Site, index: int) -> list[int]:
+    place = site.sensors[index].position
+    return [i for i, s in enumerate(site.sensors) if s.kind == "tdoa" and s.reference == place]
+
+
+def lasting_errors(samples: Samples, errors: Floats) -> Floats:
+    """For each row, the median error of its block: what neither noise nor outliers explain."""
+    order, counts = np.lexsort((errors, samples.blocks)), np.bincount(samples.blocks)
+    starts = np.cumsum(counts) - counts
+    middles = errors[order[starts + (counts - 1) // 2]] + errors[order[starts + counts // 2]]
+    return np.asarray(middles[samples.blocks] / 2)
 
 
 def deviation(errors: Floats) -> float:
@@ -78,6 +108,11 @@ def changed(site: Site, changes: Mapping[int, Mapping[str, Any]]) -> Site:
         for i, s in enumerate(site.sensors)
     )
     return replace(site, sensors=tuple(sensors))
+
+
+def adopted(site: Site, source: Site, sensors: Iterable[int], *fields: str) -> Site:
+    """The site with these fields of these sensors as `source` has them."""
+    return changed(site, {i: {f: getattr(source.sensors[i], f) for f in fields} for i in sensors})
 
 
 def families(site: Site) -> list[list[int]]:

@@ -1,25 +1,34 @@
 """Faults in how a site was set up: a sensor that is not where it is said to be, a late clock."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from dbs_core._arrays import Floats
 from dbs_core.fitting._laws import Laws, System, fit_laws, places_of, position_terms, scatter
+from dbs_core.fitting._leftovers import heard_families
 from dbs_core.fitting._paths import Paths
-from dbs_core.fitting._residuals import deviation, residuals, wrapped
-from dbs_core.fitting.walks import Samples, Walk
+from dbs_core.fitting._residuals import lasting_errors, residuals, rows_of, wrapped
+from dbs_core.fitting.walks import BLOCK_SECONDS, Samples, Walk, located, number
 from dbs_core.tracking.site import Point, Site
 
+SURVEY_SAMPLES = 10_000
+"""As many as these checks need."""
+
+_LATENCIES = (0.02, 1.0)
 _SUSPECT, _GUILTY = 10.0, 30.0  # Chi-squared of a move, to try it and to believe it.
 _MOST_ACQUITTALS = 2
 _LEAST_MOVE = 0.2  # Metres.
 _LEAST_RADIO_MOVE = 3.0  # Walls bend a signal as a smaller move would.
-_LEAST_EFFECT = 0.75  # What a move must explain, over the deviation of what it leaves.
+# A fault's effect, over the lasting errors that are left without it. Those of signal strengths are
+# shadows that seldom line up as a move would, and a delay has but one number with which to fit.
+_PLAIN, _PLAIN_IN_SIGNALS, _PLAIN_DELAY = 3.0, 1.5, 1.5
+_FEWEST_BLOCKS = 3
 _LONGEST_LATENCY = 5.0
-_LATENCY_GAIN = 0.01  # Of the errors' deviation.
 
 
 @dataclass(frozen=True)
@@ -38,13 +47,14 @@ def find_misplaced(start: Site, samples: Samples, laws: Laws) -> tuple[list[Misp
     # Without the truth, walls cannot be told from a receiver that is elsewhere.
     exempt = ("position", "rssi") if isinstance(laws.where, Paths) else ("position",)
     placed = [i for i, sensor in enumerate(start.sensors) if sensor.kind not in exempt]
+    placed = [i for i in placed if i not in samples.roaming]
     while len(cleared) < _MOST_ACQUITTALS and 2 * len(free) < len(placed):
         scores = _scores(laws, samples, [i for i in placed if i not in free + cleared])
         if max(scores.values(), default=0.0) < _SUSPECT:
             break
         suspect = max(scores, key=scores.__getitem__)
         moved = fit_laws(start, samples, laws.where, [*free, suspect])
-        if _is_guilty(start, samples, moved, suspect):
+        if _is_guilty(start, samples, moved, suspect) and _reconciles(samples, laws, moved):
             free, laws = [*free, suspect], moved
         else:
             cleared.append(suspect)
@@ -86,42 +96,113 @@ def _is_guilty(start: Site, samples: Samples, moved: Laws, sensor: int) -> bool:
     least = _LEAST_RADIO_MOVE if start.sensors[sensor].kind == "rssi" else _LEAST_MOVE
     if np.linalg.norm(move) < least or move @ np.linalg.solve(covariance, move) < _GUILTY:
         return False
-    places = places_of(moved.where)
-    errors = residuals(moved.site, samples, places)
-    stated = moved.stated(start, sensor)
-    effects = wrapped(start, samples, residuals(stated, samples, places) - errors)
-    return any(
-        effects[rows].std() > _LEAST_EFFECT * deviation(errors[rows])
-        for rows in samples.by_sensor.values()
+    everywhere, rows = places_of(moved.where), rows_of(start, samples, sensor)
+    errors = residuals(moved.site, samples, everywhere)
+    own, places = samples.take(rows), everywhere[rows]
+    stated = residuals(moved.stated(start, sensor), own, places)
+    # What an offset would mend is no sign of a move. Nor is a gain, as arrays understate angles.
+    kind, design = start.sensors[sensor].kind, 1.0 * (own.sensor[:, None] == np.unique(own.sensor))
+    if kind == "bearing":
+        directions = np.exp(1j * (own.value - stated))
+        design = np.column_stack([design, np.angle(directions / directions.sum())])
+    effects = wrapped(start, own, stated - errors[rows])
+    effects -= design @ np.linalg.lstsq(design, effects)[0]
+    peers = [
+        _lasting_size(samples.take(theirs), errors[theirs])
+        for index, theirs in samples.by_sensor.items()
+        if index != sensor and start.sensors[index].kind == kind
+    ]
+    usual = statistics.median_low(peers or [0.0])
+    left = max(_lasting_size(own, errors[rows]), usual)
+    return _dwarfs(own, effects, left * (_PLAIN_IN_SIGNALS if kind == "rssi" else _PLAIN))
+
+
+def _reconciles(samples: Samples, laws: Laws, moved: Laws) -> bool:
+    """Without the truth the path follows any move, so most of all disagreement must go with it."""
+    if not isinstance(laws.where, Paths):
+        return True
+    before, after = (
+        _lasting_size(samples, residuals(each.site, samples, places_of(each.where)))
+        for each in (laws, moved)
     )
+    return before > _PLAIN * after
 
 
-def find_latency(site: Site, samples: Samples, walks: Sequence[Walk]) -> float:
-    """The seconds by which stamps are later than the truth's, or 0 if no shift clearly helps."""
+def _lasting_size(samples: Samples, errors: Floats) -> float:
+    left = lasting_errors(samples, errors)
+    for rows in samples.channels:
+        left[rows] -= np.median(left[rows])
+    return float(np.sqrt(np.mean(left**2)))
+
+
+def _dwarfs(samples: Samples, effects: Floats, bar: float) -> bool:
+    """Whether a fault's effects pass a bar that is set by the lasting errors.
+
+    Reflections, walls and a bearer's body make errors that depend on the place and the heading. No
+    count of readings averages those out, and some move or delay always explains a part of them.
+    """
+    stretches = number(samples.walk, samples.time // BLOCK_SECONDS).max() + 1
+    return bool(stretches >= _FEWEST_BLOCKS and np.mean(effects**2) > bar**2)
+
+
+def find_delays(site: Site, walks: Sequence[Walk]) -> tuple[dict[int, float], float]:
+    """The latencies to try, and the seconds to add to the truth's times.
+
+    A shift too large for a latency is put down to the truth's clock, if it is beyond doubt.
+    """
+    (few, places), (least, most) = located(walks, site, SURVEY_SAMPLES), _LATENCIES
+    fitted = fit_laws(site, few, places).site
+    delays = {
+        family: _find_delay(fitted, few.take(np.isin(few.sensor, family)), walks)
+        for family, _ in heard_families(site, few)
+    }
+    plain = (delay.seconds for delay in delays.values() if delay.is_plain)
+    clock = min((shift for shift in plain if abs(shift) > most), key=abs, default=0.0)
+    latencies = {
+        index: site.sensors[index].latency + shift - clock
+        for family, (shift, _) in delays.items()
+        if shift and least <= abs(shift - clock) <= most
+        for index in family
+    }
+    return latencies, clock
+
+
+class _Delay(NamedTuple):
+    """The seconds by which stamps seem later than the truth's, and whether that is beyond doubt."""
+
+    seconds: float
+    is_plain: bool
+
+
+def _find_delay(site: Site, samples: Samples, walks: Sequence[Walk]) -> _Delay:
+    """The shift that suits the readings best, or 0 if none within some seconds does."""
     ends = [samples.true_places(walks, s) for s in (-_LONGEST_LATENCY, 0.0, _LONGEST_LATENCY)]
     samples = samples.take(np.isfinite(np.sum(ends, axis=(0, 2))))
     if not len(samples):
-        return 0.0
+        return _Delay(0.0, False)
     spread = scatter(site, samples, residuals(site, samples, samples.true_places(walks)))
 
-    def losses(latency: float) -> Floats:
+    def errors_at(latency: float) -> Floats:
         errors = residuals(site, samples, samples.true_places(walks, latency))
-        for rows in samples.channels.values():
+        for rows in samples.channels:
             errors[rows] -= np.median(errors[rows][np.isfinite(errors[rows])])
-        return np.asarray(np.log1p((errors / spread) ** 2))
+        return errors
 
-    unshifted = losses(0.0)
+    unshifted = errors_at(0.0)
+    losses = np.log1p((unshifted / spread) ** 2)
 
     def cost(latency: float) -> float:
-        return float(np.nansum(losses(latency) - unshifted)) / len(samples)
+        return float(np.nansum(np.log1p((errors_at(latency) / spread) ** 2) - losses))
 
     shifts = _LONGEST_LATENCY * np.linspace(-1.0, 1.0, 21) ** 3
     best = int(np.argmin([cost(shift) for shift in shifts]))
     if best in (0, len(shifts) - 1):
-        return 0.0
+        return _Delay(0.0, False)
     around = shifts[best - 1], shifts[best + 1]
     found = minimize_scalar(cost, bounds=around, method="bounded", options={"xatol": 1e-3})
-    gains = np.nan_to_num(unshifted - losses(found.x))
-    blocks = np.array([block.sum() for block in np.array_split(gains, 20)])
-    clear = blocks.mean() > 3.0 * blocks.std() / np.sqrt(len(blocks))
-    return round(float(found.x), 3) if clear and gains.mean() > _LATENCY_GAIN else 0.0
+    errors = errors_at(found.x)
+    known = np.isfinite(errors)
+    effects = wrapped(site, samples, unshifted - errors)[known]
+    samples = samples.take(known)
+    left = _lasting_size(samples, errors[known])
+    return _Delay(round(float(found.x), 3), _dwarfs(samples, effects, _PLAIN_DELAY * left))

@@ -1,220 +1,182 @@
-"""The fit with the truth: laws and maps from the readings, the rest from held-out folds."""
+"""The fit with the truth: each part is fitted without a fold, and kept if it tracks that better."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting import _leftovers as leftovers
+from dbs_core.fitting._error_bars import narrowed, share_needed, widened
 from dbs_core.fitting._errors import fit_errors
 from dbs_core.fitting._laws import fit_laws
-from dbs_core.fitting._maps import Shape, choose_shape, fit_maps, unwalked_share
-from dbs_core.fitting._residuals import changed, residuals
-from dbs_core.fitting._search import MOTION_KNOBS, Knob, Report, Search, between, sensor_knobs
-from dbs_core.fitting._survey import find_latency, find_misplaced
-from dbs_core.fitting._trials import Runner
-from dbs_core.fitting._validation import Validation, choose_lag
+from dbs_core.fitting._maps import Shape
+from dbs_core.fitting._receivers import signals_of, with_law, with_maps
+from dbs_core.fitting._residuals import adopted, changed, residuals
+from dbs_core.fitting._selection import Selection, motion_knob, sensor_knob
+from dbs_core.fitting._survey import SURVEY_SAMPLES, find_delays, find_misplaced
+from dbs_core.fitting._trials import Job
+from dbs_core.fitting._validation import SURE, Validation
 from dbs_core.fitting.result import Calibration
-from dbs_core.fitting.walks import Samples, Walk, cut, deal, shorten
-from dbs_core.tracking.site import Motion, Site
+from dbs_core.fitting.walks import BLOCK_SECONDS, Folds, Samples, Walk, located
+from dbs_core.tracking.site import Site
 
-_FOLDS = 5
+_FOLDS = 4
+_FEWEST_TAGS = 3
 _MOST_SAMPLES = 60_000
-_SURVEY_SAMPLES = 10_000
-_GAIN = 0.015  # Of the mean squared error.
-_CAUTION, _MAPPED_CAUTION = 1.0, 2.0  # Maps flatter the folds, which lie on the walked floor.
-_UNFOLLOWED = 0.5  # Of the bias on unwalked floor: what passes for a move, and escapes the drift.
-_MOST_LATENCY = 1.0
-_HORIZON = 2.0  # Seconds over which accelerations are measured, past a surveyed path's jitter.
-_BRISKER = 1.2  # Too little motion noise costs more than too much, and later walks differ.
-_SLOWEST = 0.05  # In m/s. A survey of a tag at rest says nothing about motion.
+_NOISE, _DRIFT = ("noise", "adaptation"), ("drift", "drift_time")
+_CLASSES = ("offset", "outliers", "blocked", "blocked_bias")
 
 
-def fit_with_truth(
-    given: Site, runner: Runner, walks: Sequence[Walk], lags: tuple[float, bool], report: Report
-) -> Calibration:
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """Samples with their true places and folds, and the site that they are laid out for."""
+
+    site: Site
+    folds: Folds
+    samples: Samples
+    places: Floats
+
+    @classmethod
+    def of(cls, site: Site, folds: Folds) -> "_Survey":
+        return cls(site, folds, *located(folds.walks, site, _MOST_SAMPLES))
+
+    def training(self, samples: Samples) -> list[Ints]:
+        """The rows outside each fold, and then all rows."""
+        fold = self.folds.fold[samples.walk]
+        return [np.flatnonzero(fold != k) for k in (*self.folds, -1)]
+
+
+def fit_with_truth(job: Job) -> Calibration:
     """Every walk must lie within the times of its truth."""
-    walks = cut(walks, _FOLDS)
-    start, truth_shift = _align(given, walks)
-    walks = [walk.with_truth_later(truth_shift) for walk in walks]
-    folds, everything = deal(walks, _FOLDS), Samples.of(walks, start)
-    families = [members for _, members in leftovers.heard_families(given, everything)]
-    heard = [index for members in families for index in members]
-    start = changed(start, {index: {"signal_map": None} for index in heard})
+    given = job.site
+    latencies, truth_shift = find_delays(given, job.walks)
+    walks = [walk.with_truth_later(truth_shift) for walk in job.walks]
+    everything = Samples.of(walks, given)
+    families = dict(leftovers.heard_families(given, everything))
+    heard = [index for members in families.values() for index in members]
+    # A tag's own receiver has errors of its own, and only other tags can tell which of them carry.
+    by_tag = len(walks) >= _FEWEST_TAGS and not job.carried.isdisjoint(heard)
+    families = {f: m for f, m in families.items() if by_tag or f[0] not in job.carried}
+    folds = Folds.in_time(walks, _FOLDS, whole=by_tag)
 
-    samples, places = _located(everything, walks, _MOST_SAMPLES)
-    laws = fit_laws(start, samples, places)
-    few, few_places = _located(everything, walks, _SURVEY_SAMPLES)
-    misplaced, _ = find_misplaced(start, few, fit_laws(start, few, few_places))
-    report(0.1)
+    few, places = located(walks, given, SURVEY_SAMPLES)
+    laws = fit_laws(given, few, places)
+    misplaced, _ = find_misplaced(given, few, laws)
+    held_out = Validation.of(job.runner, folds)
+    has_receivers = any(given.sensors[index].kind == "rssi" for index in heard)
+    # A map has seen the walk around a fold, and would place the fold by that.
+    chosen = Selection(given, held_out if has_receivers else held_out.in_context(walks), folds)
+    job.report(0.15)
 
-    fold = folds[samples.walk]
-    shape = choose_shape(start, samples, places, residuals(laws.site, samples, places), fold)
-    report(0.15)
-    sites = [_fit_part(start, samples, places, fold, fold != k, shape) for k in np.unique(folds)]
-    sites.append(_mapped(laws.site, samples, places, fold, shape))
-    errors = np.choose(fold, [residuals(site, samples, places) for site in sites[:-1]])
-    found = fit_errors(laws.site, samples, errors)
-    sites = [_with_errors(leftovers.with_leftovers(site, laws, samples), found) for site in sites]
-    report(0.25)
+    for family in families:
+        late = {index: {"latency": latencies[index]} for index in family if index in latencies}
+        chosen.offer("latency", [changed(site, late) for site in chosen.sites])
+    survey, shape, elsewhere = _Survey.of(chosen.sites[-1], folds), None, None
+    for done, (family, members) in enumerate(families.items(), 1):
+        if given.sensors[family[0]].kind == "rssi":
+            shape = _offer_signals(chosen, survey, family)
+        else:
+            _offer_laws(chosen, survey, family)
+            _offer_errors(chosen, survey, members)
+        job.report(0.15 + 0.55 * done / len(families))
+    if families and not given.motion.ladder:  # On a ladder, each track learns its own motion.
+        chosen.turn("motion", motion_knob)
+    chosen.confirm()
+    job.report(0.75)
 
-    trials = shorten(walks, runner.budget(given))
-    held_out = [[trials[i] for i in trials if folds[i] == k] for k in np.unique(folds)]
-    validation = Validation(runner, held_out)
-    quick = replace(validation, runner=runner.quick(given))
-    sites = _tuned(sites, given, _motion(given, walks), families, quick, between(report, 0.25, 0.8))
-
-    lag, may_lengthen = lags
-    before = validation.misses([given] * len(held_out), lag).figures
-    if may_lengthen:
-        lag = choose_lag(quick.runner, sites[-1], list(trials.values()), lag)
-    report(0.85)
-    unwalked = 0.0 if shape is None else unwalked_share(given, places, shape)
-    walls = _walls(sites[-1], samples, places, unwalked)
-    sites, after = validation.widen(_raised(sites, "drift", walls), heard, lag)
-    if walls:
-        sites = _raised(sites, "hidden_bias", {i: _UNFOLLOWED * size for i, size in walls.items()})
-        after = validation.misses(sites, lag).figures
+    sites, verdicts, lag = chosen.sites, chosen.verdicts, job.lag
+    if job.may_lengthen_lag and (longer := chosen.held_out.choose_lag(sites, lag)) > lag:
+        later, sooner = (chosen.held_out.misses(sites, each) for each in (longer, lag))
+        verdicts["lag"] = later.beats(sooner, SURE)
+        lag = longer if verdicts["lag"] else lag
+    share = share_needed(chosen.held_out, sites, heard, lag)
+    job.report(0.85)
+    if shape is not None and verdicts.get("maps"):
+        apart, others = _in_other_places(job, walks, sites[-1], survey.site, shape)
+        share = max(share, share_needed(apart, others, heard, lag))
+        elsewhere = apart.misses([widened(site, heard, share) for site in others], lag).figures
+    if share:
+        sites, verdicts["error bars"] = [widened(site, heard, share) for site in sites], True
+    elif verdicts.get("laws"):
+        sites = narrowed(chosen.held_out, sites, heard)
     return Calibration(
         site=sites[-1],
         lag=lag,
         readings={index: len(rows) for index, rows in everything.by_sensor.items()},
-        errors=leftovers.standard_errors(laws, samples),
+        errors=leftovers.standard_errors(laws, few),
         unresolved=leftovers.unresolved(laws),
         misplaced=misplaced,
+        verdicts=verdicts,
+        uncarried=not by_tag and not job.carried.isdisjoint(heard),
         truth_shift=truth_shift,
-        map_shape=shape,
-        unwalked=unwalked,
-        before=before,
-        after=after,
+        map_shape=shape if verdicts.get("maps") else None,
+        unwalked=leftovers.unwalked_share(sites[-1]),
+        before=chosen.held_out.misses([given] * len(sites), job.lag).figures,
+        after=chosen.held_out.misses(sites, lag).figures,
+        elsewhere=elsewhere,
     )
 
 
-def _tuned(
-    sites: list[Site],
-    given: Site,
-    motion: Motion | None,
-    families: list[list[int]],
-    validation: Validation,
-    report: Report,
-) -> list[Site]:
-    """The sites with the motion and drifts that track the held-out walks best."""
-    motion = None if given.motion.ladder else motion  # Each track learns that for itself.
-    sites = [replace(site, motion=motion or given.motion) for site in sites]
-    mapped = any(sensor.signal_map is not None for sensor in sites[-1].sensors)
-    search = Search(sites, validation.cost(sites), _GAIN, _MAPPED_CAUTION if mapped else _CAUTION)
-    knobs: list[Knob] = list(MOTION_KNOBS) if motion else []
-    for members in families:
-        knobs += sensor_knobs(members, "drift", "drift_time")
-    if any(given.sensors[members[0]].kind == "position" for members in families):
-        search.offer([_with_usual_fixes(site, given) for site in sites])
-    search.sweep(knobs, between(report, 0.0, 0.6))
-    search.sweep(knobs, between(report, 0.6, 1.0))
-    return search.sites
+def _offer_laws(chosen: Selection, survey: _Survey, family: Sequence[int]) -> None:
+    if survey.site.sensors[family[0]].kind == "position":
+        return
+    own = np.isin(survey.samples.sensor, family)
+    parts = [rows[own[rows]] for rows in survey.training(survey.samples)]
+    laws = (fit_laws(survey.site, survey.samples.take(p), survey.places[p]).site for p in parts)
+    pairs = zip(chosen.sites, laws, strict=True)
+    chosen.offer("laws", [adopted(site, law, family, "offset", "scale") for site, law in pairs])
 
 
-def _located(samples: Samples, walks: Sequence[Walk], most: int) -> tuple[Samples, Floats]:
-    """The samples that have a truth, and their places. Of too many, runs spread evenly are kept."""
-    places = samples.true_places(walks)
-    rows = np.flatnonzero(np.isfinite(places[:, 0]))
-    rows = rows[np.arange(len(rows)) // (most // 20) % math.ceil(len(rows) / most) == 0]
-    return samples.take(rows), places[rows]
-
-
-def _align(site: Site, walks: Sequence[Walk]) -> tuple[Site, float]:
-    """The site with each family's latency, and the seconds to add to the truth's times.
-
-    A shift too large for a latency is put down to the truth's clock.
-    """
-    few, places = _located(Samples.of(walks, site), walks, _SURVEY_SAMPLES)
-    fitted = fit_laws(site, few, places).site
-    shifts = [
-        (family, find_latency(fitted, few.take(np.isin(few.sensor, family)), walks))
-        for family, _ in leftovers.heard_families(site, few)
+def _offer_errors(chosen: Selection, survey: _Survey, members: Sequence[int]) -> None:
+    """The noise, which a track goes on learning; then what it would no longer learn, if stated."""
+    samples, own = survey.samples, np.isin(survey.samples.sensor, members)
+    by_fold = [residuals(site, samples, survey.places) for site in chosen.sites[:-1]]
+    errors = np.choose(survey.folds.fold[samples.walk], by_fold)
+    parts = [rows[own[rows]] for rows in survey.training(samples)]
+    fitted = [
+        changed(site, fit_errors(site, samples.take(rows), errors[rows]))
+        for site, rows in zip(chosen.sites, parts, strict=True)
     ]
-    clock = min((shift for _, shift in shifts if abs(shift) > _MOST_LATENCY), key=abs, default=0.0)
-    changes = {
-        index: {"latency": site.sensors[index].latency + shift - clock}
-        for family, shift in shifts
-        if shift and abs(shift - clock) <= _MOST_LATENCY
-        for index in family
-    }
-    return changed(site, changes), clock
-
-
-def _fit_part(
-    start: Site, samples: Samples, places: Floats, fold: Ints, rows: Any, shape: Shape | None
-) -> Site:
-    samples, places = samples.take(rows), places[rows]
-    return _mapped(fit_laws(start, samples, places).site, samples, places, fold[rows], shape)
-
-
-def _mapped(site: Site, samples: Samples, places: Floats, fold: Ints, shape: Shape | None) -> Site:
-    if shape is None:
-        return site
-    maps = fit_maps(site, samples, places, residuals(site, samples, places), fold, shape)
-    return changed(site, {index: {"signal_map": grid} for index, grid in maps.items()})
-
-
-def _walls(site: Site, samples: Samples, places: Floats, unwalked: float) -> dict[int, float]:
-    """For each mapped receiver, the deviation of the bias that a walk over all the floor meets.
-
-    Folds share most of their floor, so they do not show it. Where nobody walked, it is taken to be
-    as large as the maps are elsewhere.
-    """
-    mapped = [i for i in samples.by_sensor if site.sensors[i].signal_map is not None]
-    if not mapped:
-        return {}
-    bare = changed(site, {index: {"signal_map": None} for index in mapped})
-    walls = residuals(bare, samples, places) - residuals(site, samples, places)
-    variance = unwalked * float(np.mean(walls[np.isin(samples.sensor, mapped)] ** 2))
-    return dict.fromkeys(mapped, math.sqrt(variance))
-
-
-def _raised(sites: list[Site], field: str, more: dict[int, float]) -> list[Site]:
-    sensors = sites[-1].sensors
-    changes = {i: {field: math.hypot(getattr(sensors[i], field), more[i])} for i in more}
-    return [changed(site, changes) for site in sites]
-
-
-def _with_errors(site: Site, errors: dict[int, dict[str, float]]) -> Site:
-    changes = {}
-    for index, fields in errors.items():
-        sensor = site.sensors[index]
-        changes[index] = {"adaptation": min(sensor.adaptation, leftovers.ADAPTATION)} | fields
-        changes[index]["offset"] += sensor.offset
-    return changed(site, changes)
-
-
-def _with_usual_fixes(site: Site, given: Site) -> Site:
-    """Fixes that stray for minutes fit no error model well, so the given one gets a trial too."""
-    sensors = (
-        replace(usual, offset=fitted.offset, latency=fitted.latency)
-        if usual.kind == "position"
-        else fitted
-        for fitted, usual in zip(site.sensors, given.sensors, strict=True)
+    # A slow drift that no track may shrink takes up real moves, on some other walk.
+    may_drift = all(
+        sensor.kind == "position" or sensor.drift_time <= BLOCK_SECONDS
+        for sensor in (fitted[-1].sensors[index] for index in members)
     )
-    return replace(site, sensors=tuple(sensors), motion=given.motion)
+    for fields in (_NOISE, *[_NOISE + _DRIFT] * may_drift, _NOISE + _CLASSES):
+        pairs = zip(chosen.sites, fitted, strict=True)
+        chosen.offer("errors", [adopted(site, source, members, *fields) for site, source in pairs])
 
 
-def _motion(site: Site, walks: Sequence[Walk]) -> Motion | None:
-    """A first guess from the true paths, or None if the tags stood still.
-
-    Over a time h, a second difference of positions has variance 2/3 noise^2 h^3, and a damped
-    velocity has variance noise^2 damping_time / 2.
-    """
-    shifts = (-_HORIZON, 0.0, _HORIZON)
-    before, now, after = (
-        np.concatenate([walk.true_places(walk.step_times + shift)[:, :2] for walk in walks])
-        for shift in shifts
+def _offer_signals(chosen: Selection, survey: _Survey, family: Sequence[int]) -> Shape:
+    signals = signals_of(survey.site, survey.samples, survey.places)
+    shape = signals.shape()
+    fits = [signals.take(rows).fit(shape) for rows in survey.training(signals.samples)]
+    pairs = list(zip(chosen.sites, fits, strict=True))
+    mapped = [i for i in signals.samples.by_sensor if i not in signals.samples.roaming]
+    chosen.offer("laws", [with_law(site, fit, family) for site, fit in pairs])
+    bare, full = (
+        [with_maps(s, fit, shape, family, each) for s, fit in pairs] for each in ((), mapped)
     )
-    known = np.isfinite((before + now + after)[:, 0])
-    speeds, bends = (after - now)[known] / _HORIZON, (before - 2.0 * now + after)[known]
-    if not known.any() or np.quantile(np.abs(speeds), 0.9) < _SLOWEST:
-        return None
-    power = max(1.5 * float(np.mean(bends**2)) / _HORIZON**3, (_SLOWEST / 2) ** 2)
-    damping_time = max(2.0 * float(np.mean(speeds**2)) / power, _HORIZON)
-    return Motion(noise=_BRISKER * math.sqrt(power), damping_time=damping_time)
+    chosen.offer("laws", bare)
+    if chosen.offer("maps", full, rival=bare):
+        chosen.verdicts["laws"] = True
+    for field in ("noise", "drift", "drift_time"):
+        chosen.turn("errors", sensor_knob(family, field))
+    return shape
+
+
+def _in_other_places(
+    job: Job, walks: Sequence[Walk], fitted: Site, start: Site, shape: Shape
+) -> tuple[Validation, list[Site]]:
+    """Each quarter of the floor, and the fitted site with laws and maps from the other three."""
+    survey = _Survey.of(start, Folds.in_place(walks))
+    signals, sites = signals_of(start, survey.samples, survey.places), []
+    family = [index for index, sensor in enumerate(start.sensors) if sensor.kind == "rssi"]
+    for rows in survey.training(signals.samples)[:-1]:
+        fit = signals.take(rows).fit(shape)
+        maps = {
+            i: {"signal_map": grid} for i, grid in fit.maps.items() if fitted.sensors[i].signal_map
+        }
+        sites.append(changed(with_law(fitted, fit, family), maps))
+    return Validation.of(job.runner, survey.folds), sites

@@ -1,5 +1,6 @@
 """Recordings as the fit sees them: walks of one tag, and their measured values in one table."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,7 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from dbs_core._arrays import Floats, Ints
+from dbs_core.tracking._records import NONE
 from dbs_core.tracking.site import Site
+
+BLOCK_SECONDS = 10.0
+"""How long errors are taken to last: readings nearer in time are no separate evidence."""
 
 _DROPOUT_SECONDS, _DROPOUT_INTERVALS = 2.0, 10.0
 _STILL = 0.1  # Metres between two true places that count as one.
@@ -102,13 +107,49 @@ def deal(walks: Sequence[Walk], most: int) -> Ints:
     return folds
 
 
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Walks, and the fold of each. It iterates over the folds' numbers."""
+
+    walks: Sequence[Walk]
+    fold: Ints
+
+    @classmethod
+    def in_time(cls, walks: Sequence[Walk], count: int, *, whole: bool = False) -> Self:
+        """Unless they must stay `whole`, long walks are cut to make up the count."""
+        pieces = walks if whole else cut(walks, count)
+        return cls(pieces, deal(pieces, count))
+
+    @classmethod
+    def in_place(cls, walks: Sequence[Walk]) -> Self:
+        """Four quarters of the floor with like shares of the steps, and the stretches in each."""
+        sizes = [len(walk.firsts) for walk in walks]
+        places = np.concatenate([walk.true_places(walk.times[walk.firsts]) for walk in walks])
+        quarters = np.zeros(len(places), np.int64)
+        for _ in range(2):
+            for key, rows in groups(quarters.copy()):
+                along = places[rows, int(np.ptp(places[rows, :2], axis=0).argmax())]
+                quarters[rows] = 2 * key + (along > np.median(along))
+        pieces: list[Walk] = []
+        folds: list[int] = []
+        for walk, own in zip(walks, np.split(quarters, np.cumsum(sizes)[:-1]), strict=True):
+            starts = np.flatnonzero(np.diff(own, prepend=-1))
+            pieces += map(walk.take, np.split(np.arange(len(walk)), walk.firsts[starts[1:]]))
+            folds += own[starts].tolist()
+        return cls(pieces, number(folds))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(int(self.fold.max()) + 1))
+
+
 def shorten(walks: Sequence[Walk], steps: int, shortest: int = 200) -> dict[int, Walk]:
-    """About `steps` steps in all, by the walk that they are from: the middles of the longest."""
-    order = np.argsort([-len(walk.firsts) for walk in walks], kind="stable")
-    chosen, kept = order[: max(steps // shortest, 1)][::-1].tolist(), {}
+    """About `steps` steps in all, by the walk that they are from: the middles of even choices."""
+    sizes = np.array([len(walk.firsts) for walk in walks])
+    stride = math.ceil(np.minimum(sizes, shortest).sum() / steps)
+    chosen, kept = sorted(range(0, len(walks), stride), key=sizes.__getitem__), {}
     for done, index in enumerate(chosen):
         walk = walks[index]
-        count = min(len(walk.firsts), steps // (len(chosen) - done))
+        count = min(len(walk.firsts), max(steps // (len(chosen) - done), 1))
         edges = np.append(walk.firsts, len(walk))[(len(walk.firsts) - count) // 2 :]
         kept[index], steps = walk.take(slice(edges[0], edges[count])), steps - count
     return dict(sorted(kept.items()))
@@ -116,7 +157,11 @@ def shorten(walks: Sequence[Walk], steps: int, shortest: int = 200) -> dict[int,
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A row for each measured value, so several for a fix. `noise` is NaN if unreported."""
+    """A row for each measured value, so several for a fix. `noise` is NaN if unreported.
+
+    `reference` is the sensor that a time difference names, or `NONE`. A receiver that says where it
+    is has a `shift`, (rows, 3), from there to its sensor's position.
+    """
 
     walk: Ints
     time: Floats
@@ -124,17 +169,32 @@ class Samples:
     axis: Ints
     value: Floats
     noise: Floats
+    reference: Ints
+    shift: Floats
 
     @classmethod
     def of(cls, walks: Sequence[Walk], site: Site) -> Self:
-        """The values of these walks, walk after walk, at the times when they were taken."""
+        """The values of these walks, walk after walk, at the times when they were taken.
+
+        Velocities and elevations are left out.
+        """
         readings = np.concatenate([walk.readings for walk in walks])
         owners = np.repeat(np.arange(len(walks)), [len(walk) for walk in walks])
         times = np.concatenate([walk.times for walk in walks])
-        rows, axes = np.nonzero(np.isfinite(readings[:, 3 : 3 + site.dimensions]))
-        sensors, values = readings[rows, 0].astype(np.int64), readings[rows, 3 + axes]
+        sensors = readings[:, 0].astype(np.int64)
+        kinds = np.array([sensor.kind for sensor in site.sensors])[sensors]
+        measured = np.isfinite(readings[:, 3 : 3 + site.dimensions])
+        measured[:, 1:] &= (measured[:, 0] & (kinds == "position"))[:, None]
+        rows, axes = np.nonzero(measured)
+        readings, sensors, kinds = readings[rows], sensors[rows], kinds[rows]
+        has_more = np.isfinite(readings[:, 4])
+        references = np.where(has_more & (kinds == "tdoa"), readings[:, 4], NONE).astype(np.int64)
+        shifts, placed = np.zeros((len(rows), 3)), has_more & (kinds == "rssi")
+        positions = np.array([sensor.position[:2] for sensor in site.sensors])
+        shifts[placed, :2] = positions[sensors[placed]] - readings[placed, 4:]
         times = times[rows] - np.array([sensor.latency for sensor in site.sensors])[sensors]
-        return cls(owners[rows], times, sensors, axes, values, readings[rows, 2])
+        values = readings[np.arange(len(rows)), 3 + axes]
+        return cls(owners[rows], times, sensors, axes, values, readings[:, 2], references, shifts)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -144,14 +204,33 @@ class Samples:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @cached_property
-    def channels(self) -> dict[tuple[int, int], Ints]:
-        """The rows of each sensor and axis."""
-        return {divmod(key, 3): rows for key, rows in groups(3 * self.sensor + self.axis)}
+    def channels(self) -> list[Ints]:
+        """The rows of each sensor, axis and reference."""
+        return [rows for _, rows in groups(number(self.sensor, self.axis, self.reference))]
+
+    @cached_property
+    def blocks(self) -> Ints:
+        """A number for each channel's stretch of time, within which errors are taken to last."""
+        stretch = self.time // BLOCK_SECONDS
+        return number(self.walk, self.sensor, self.axis, self.reference, stretch)
+
+    @cached_property
+    def repeats(self) -> Any:
+        """Which rows have just the value of their channel's last."""
+        found = np.zeros(len(self), np.bool_)
+        for rows in self.channels:
+            found[rows[1:]] = (np.diff(self.value[rows]) == 0) & (np.diff(self.walk[rows]) == 0)
+        return found
 
     @cached_property
     def by_sensor(self) -> dict[int, Ints]:
         """The rows of each sensor that was heard."""
         return dict(groups(self.sensor))
+
+    @cached_property
+    def roaming(self) -> set[int]:
+        """The sensors that stand for any receiver that says where it is."""
+        return set(self.sensor[self.shift.any(axis=1)].tolist())
 
     def true_places(self, walks: Sequence[Walk], latency: float = 0.0) -> Floats:
         """Where the tag was for each row, if stamps are `latency` seconds late."""
@@ -160,11 +239,25 @@ class Samples:
         )
 
 
+def located(walks: Sequence[Walk], site: Site, most: int) -> tuple[Samples, Floats]:
+    """The samples that have a truth, and their places. Of too many, runs spread evenly are kept."""
+    samples = Samples.of(walks, site)
+    places = samples.true_places(walks)
+    rows = np.flatnonzero(np.isfinite(places[:, 0]))
+    rows = rows[np.arange(len(rows)) // (most // 20) % math.ceil(len(rows) / most) == 0]
+    return samples.take(rows), places[rows]
+
+
 def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
     """Each key, from the least, with its rows in order."""
     order = np.argsort(keys, kind="stable")
     distinct, firsts = np.unique(keys[order], return_index=True)
     return zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False)
+
+
+def means(keys: Ints, values: Floats | Ints) -> Floats:
+    """The mean of the values under each key, of those that `number` gives."""
+    return np.asarray(np.bincount(keys, values) / np.bincount(keys))
 
 
 def number(*columns: Any) -> Ints:

@@ -53,11 +53,8 @@ def test_a_fit_serves_another_walk_and_can_be_fitted_again(dbsmooth, record):
     assert "version = 1" in Path("fitted.toml").read_text()
     assert resolve.site(first).sensors[4].scale == pytest.approx(1.04, abs=0.004)
 
-    assert "fitted.toml.bak" in dbsmooth("fit", "fitted.toml", *FIT[2:], *files)
-    second = resolve.site(load_config(Path("fitted.toml")))
-    for old, new in zip(resolve.site(first).sensors, second.sensors, strict=True):
-        assert new.scale == pytest.approx(old.scale, abs=0.002)
-        assert new.offset == pytest.approx(old.offset, abs=0.02)
+    assert "Nothing helped" in dbsmooth("fit", "fitted.toml", *FIT[2:], *files)
+    assert load_config(Path("fitted.toml")) == first
 
 
 def test_without_truth_and_with_the_paper_exchange_and_bad_rows(dbsmooth, record):

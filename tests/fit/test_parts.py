@@ -8,7 +8,8 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from dbs_core.fitting import Truth, Walk, _errors, _maps, _paths
-from dbs_core.fitting.walks import cut, deal, shorten
+from dbs_core.fitting._validation import is_gain
+from dbs_core.fitting.walks import Samples, cut, deal, shorten
 from dbs_core.tracking import _errors as tracker_errors
 from dbs_core.tracking._motion import motion_terms
 from dbs_core.tracking._records import NONE, ROW, TUNING
@@ -44,17 +45,52 @@ def test_the_likelihood_of_a_drift_is_the_dense_gaussians():
     assert drift == pytest.approx(drifts[:, sound] @ np.linalg.solve(covariance, errors[sound]))
 
 
-def test_a_maps_held_out_loss_equals_fitting_without_each_fold():
-    rng = np.random.default_rng(1)
-    cells = _maps._Cells(
-        rng.random((30, 2)), rng.normal(size=30), 1 + rng.random(30), np.arange(30) % 3
-    )
-    kernel, expected = _maps._kernel(cells.places, cells.places, 0.4), 0.0
-    for out in (cells.fold == k for k in range(3)):
-        covariance = kernel[np.ix_(~out, ~out)] + np.diag(2.0 / cells.weights[~out])
-        guess = kernel[np.ix_(out, ~out)] @ np.linalg.solve(covariance, cells.means[~out])
-        expected += cells.weights[out] @ (cells.means[out] - guess) ** 2
-    assert _maps._held_out_loss(cells, kernel, 2.0) == pytest.approx(expected)
+def test_pooled_signals_give_the_dense_gaussians_posterior():
+    """With readings at nine spots, pooling them in cells loses nothing."""
+    rng, shape = np.random.default_rng(1), _maps.Shape(4.0, 3.0, 2.0, 1e-6, 1.5)
+    places = np.pad(rng.uniform(1, 12, (9, 2)), ((0, 0), (0, 1))).repeat(3, axis=0)
+    site = Site(sensors=(Sensor.typical("rssi"),))
+    slopes, errors = -10 * np.log10(np.linalg.norm(places, axis=1)), rng.normal(0, 2, 27)
+    readings = np.full((27, 6), np.nan)
+    readings[:, 0], readings[:, 3] = 0, -59 + 2 * slopes + errors
+    samples = Samples.of([Walk(np.arange(27.0), np.arange(27), readings)], site)
+    found = _maps.Signals(site, samples, places, np.zeros(27, bool)).fit(shape)
+
+    def shadows(these):
+        scaled = math.sqrt(3) / 4.0 * np.linalg.norm(these[:, None] - places[:, :2], axis=2)
+        return 9.0 * (1 + scaled) * np.exp(-scaled)
+
+    centred, grid = slopes - slopes.mean(), found.maps[0]
+    own = shadows(places[:, :2]) + 4.0 + 2.25 * np.eye(27)
+    pull = np.linalg.solve(own + 400.0 + 0.25 * np.outer(centred, centred), errors)
+    assert found.site.sensors[0].exponent == pytest.approx(2 + 0.25 * centred @ pull)
+    nodes = grid.corner + grid.spacing * np.array([[8, 8], [9, 11], [5, 6]])
+    assert grid.values[[8, 11, 6], [8, 9, 5]] == pytest.approx(shadows(nodes) @ pull, abs=0.051)
+    shared = shadows(nodes) + 4.0
+    left = 13.0 - np.sum(shared * np.linalg.solve(own, shared.T).T, axis=1)
+    expected = np.maximum(1 - left / 9.0, 0)
+    assert grid.known[[8, 11, 6], [8, 9, 5]] == pytest.approx(expected, abs=0.0051)
+    assert expected.max() > 0.3
+
+
+def test_a_gain_must_show_in_many_blocks_and_not_in_many_steps():
+    before, blocks = np.ones(4000), np.arange(4000) // 500
+    assert is_gain(before, 0.8 * before + 0.01 * (blocks % 2), blocks, 0.04, 0.99)
+    assert not is_gain(before, np.where(blocks < 2, 0.2, 1.0), blocks, 0.04, 0.99)
+    assert not is_gain(before, 0.99 * before, blocks, 0.04, 0.99)
+
+
+def test_values_that_are_sent_again_count_once():
+    def noise(copies):
+        readings = np.full((400 * copies, 6), np.nan)
+        readings[:, 0] = 0
+        readings[:, 3] = np.random.default_rng(0).normal(0, 0.1, 400).repeat(copies)
+        steps, site = np.arange(len(readings)), Site(sensors=(Sensor.typical("range"),))
+        samples = Samples.of([Walk(steps / copies, steps, readings)], site)
+        return _errors.fit_errors(site, samples, samples.value)[0]["noise"]
+
+    assert noise(1) == pytest.approx(0.1, rel=0.15)
+    assert noise(4) == pytest.approx(2 * noise(1), rel=0.01)
 
 
 def test_the_precision_of_a_path_is_the_motion_models():

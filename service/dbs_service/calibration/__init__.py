@@ -39,6 +39,9 @@ def calibrate_site(
             step=step,
             lag=lag,
             may_lengthen_lag=config.smoother.lag is None and lag < _LONGEST_LAG_STEPS * step,
+            carried=[
+                i for i, sensor in enumerate(config.sensors.values()) if sensor.kind == "gnss"
+            ],
             report=report,
         )
     except NumericalError as error:

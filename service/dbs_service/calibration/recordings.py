@@ -25,6 +25,7 @@ Remark = Callable[[str], None]
 
 _FEWEST_STEPS = 20
 _LATEST = 1e11  # Epoch seconds.
+_STEP_DOWN = 0.3  # Metres below a level from which a tag is on that floor.
 _HEIGHT_SLIP = 0.3  # Metres.
 
 
@@ -49,7 +50,7 @@ def read_walks(
     maker, zone = WalkMaker(config), time_zone(config.site.timezone)
     walks: list[Walk] = []
     for number, path in enumerate(readings):
-        tracks = read_readings(path, zone, columns=columns).by_track()
+        tracks = read_readings(path, zone, columns=columns, sensors=config.sensors).by_track()
         if truths:
             pairs = _paired(tracks, read_truth(truths[number], zone), path, truths[number], remark)
             walks += _surveyed(maker, pairs, path, truths[number])
@@ -66,6 +67,7 @@ class WalkMaker:
 
     def __init__(self, config: Config) -> None:
         self._site = config.site
+        self._levels = np.array(sorted(floor.level for floor in config.floors.values()) or [0.0])
         self._intake = SensorIntake(config, resolve.site(config).sensors)
         self._grid = Grid(resolve.timing(config).step)
         self._refusals: dict[str, Counter[str]] = {}
@@ -73,17 +75,18 @@ class WalkMaker:
 
     def walk(self, readings: Sequence[Reading], truth: Trajectory | None = None) -> Walk:
         """One track's walk, in time order and without repeats."""
-        origin = self._site.origin
-        frame = None if origin is None else Frame(*origin[:2])
-        times, steps, values = [], [], []
+        frame = self._site.frame
+        times: list[float] = []
+        steps: list[int] = []
+        values: list[float] = []
         for t, step, row in sorted(set(self._rows(readings))):
             numbers = self._intake.unpack(row)
             if is_geodetic(row):
                 frame = frame or Frame(*first_fix(numbers))
                 project(numbers, frame)
-            times.append(t)
-            steps.append(step)
-            values.append(numbers)
+            times += [t] * (len(numbers) // READING_WIDTH)
+            steps += [step] * (len(numbers) // READING_WIDTH)
+            values += numbers
         rows = np.reshape(values, (-1, READING_WIDTH))
         walk = Walk(np.array(times), np.array(steps, np.int64), rows)
         if truth is None or not len(walk):
@@ -92,7 +95,7 @@ class WalkMaker:
         return walk.take(np.isfinite(walk.true_places(walk.times)[:, 0]))
 
     def _rows(self, readings: Sequence[Reading]) -> Iterator[tuple[float, int, bytes]]:
-        for reading in readings:
+        for reading in self._intake.separate(readings):
             try:
                 if reading.t is None or not abs(reading.t) < _LATEST:
                     raise Refusal("impossible", "a reading needs a time, in epoch seconds")
@@ -114,13 +117,18 @@ class WalkMaker:
             raise UserError(
                 "one file has x and y, the other lat and lon; set origin under [site] to join them"
             )
-        heights = np.full(len(floor), self._site.height)
+        heights = np.full(len(floor), self._levels[0] + self._site.height)
         if self._site.dimensions == 3:
             if path.z is None:
                 raise UserError("the site is 3-D, so the truth needs a column z")
             heights = path.z
         elif path.z is not None:
-            self._heights.append(float(np.nanmedian(path.z)))
+            storeys = np.searchsorted(self._levels[1:], path.z + _STEP_DOWN)
+            heights = self._levels[storeys] + self._site.height
+            self._heights.append(float(np.nanmedian(path.z - self._levels[storeys])))
+            heights[np.isnan(path.z) & (len(self._levels) > 1)] = math.nan
+        elif len(self._levels) > 1:
+            raise UserError("the site has floors, so the truth needs a column z to tell which")
         places = np.column_stack([floor, heights])
         known = np.isfinite(places.sum(axis=1))
         return Truth(path.t[known], places[known])
@@ -134,7 +142,7 @@ class WalkMaker:
         anchored = not all(inlet.takes_fixes for inlet in self._intake.inlets.values())
         if anchored and abs(height - self._site.height) > _HEIGHT_SLIP:
             yield (
-                f"The truth puts the tags at z = {height:.2f}, but site.height is "
+                f"The truth puts the tags {height:.2f} m above their floor, but site.height is "
                 f"{self._site.height:g}. If the truth is right, correct that and fit again."
             )
 
@@ -179,9 +187,9 @@ def _surveyed(
 
 def _check_amount(walks: Sequence[Walk]) -> None:
     counts = Counter(sensor for walk in walks for sensor in walk.readings[:, 0].tolist())
-    longest = max((len(walk.firsts) for walk in walks), default=0)
-    if max(counts.values(), default=0) < FEWEST_READINGS or longest < _FEWEST_STEPS:
+    steps = sum(len(walk.firsts) for walk in walks)
+    if max(counts.values(), default=0) < FEWEST_READINGS or steps < _FEWEST_STEPS:
         raise UserError(
             f"there is too little to fit, with {counted(counts.total(), 'usable reading')}: some "
-            f"sensor needs {FEWEST_READINGS} and some track {_FEWEST_STEPS} steps; record more"
+            f"sensor needs {FEWEST_READINGS} and the tracks {_FEWEST_STEPS} steps; record more"
         )

@@ -11,25 +11,49 @@ from dbs_service.text import listed, printable, quoted
 
 _UNITS = {"rssi": "dB", "bearing": "rad"}
 _NAMES = {"scale": "the range scale", "exponent": "the path-loss exponent"}
+_PARTS = {
+    "latency": "a latency",
+    "laws": "offsets and slopes",
+    "maps": "signal maps",
+    "errors": "the sensors' errors",
+    "motion": "the motion",
+    "lag": "a longer lag",
+    "error bars": "wider error bars",
+}
 
 
 def describe(config: Config, calibration: Calibration) -> Iterator[str]:
     """The lines to print, for the config that the fit started from."""
     names, sensors = list(config.sensors), calibration.site.sensors
+    is_changed = any(calibration.verdicts.values())
     heard = [i for i, count in calibration.readings.items() if count >= FEWEST_READINGS]
-    for kind in dict.fromkeys(config.sensors[names[i]].kind for i in heard):
+    yield from _verdicts(calibration)
+    for kind in dict.fromkeys(config.sensors[names[i]].kind for i in heard if is_changed):
         members = [i for i in heard if config.sensors[names[i]].kind == kind]
         yield f"{kind}, in {_UNITS.get(kind, 'm')}{_law(calibration, members)}"
         rows = [_row(names[i], sensors[i], calibration.readings[i]) for i in members]
         yield from _table(rows)
         yield ""
-    yield _motion(calibration.site.motion)
+    if calibration.verdicts.get("motion"):
+        yield _motion(calibration.site.motion)
     yield from _findings(config, calibration)
     if unheard := [name for i, name in enumerate(names) if i not in heard]:
         yield f"Not calibrated, with under {FEWEST_READINGS} readings: {listed(unheard)}."
     yield from _limits(names, calibration)
     for found in calibration.misplaced:
         yield from _misplaced(config, names[found.sensor], found.position, found.error)
+
+
+def _verdicts(calibration: Calibration) -> Iterator[str]:
+    kept = [_PARTS[part] for part, helps in calibration.verdicts.items() if helps]
+    refused = [_PARTS[part] for part, helps in calibration.verdicts.items() if not helps]
+    if kept:
+        yield f"Kept: {', '.join(kept)}."
+    else:
+        yield "Nothing helped on held-out data, so the given config's numbers are unchanged."
+    if refused:
+        yield f"Tried, with no clear gain: {', '.join(refused)}."
+    yield ""
 
 
 def _law(calibration: Calibration, members: Sequence[int]) -> str:
@@ -42,7 +66,8 @@ def _law(calibration: Calibration, members: Sequence[int]) -> str:
         return ""
     slope, error = fmean(getattr(s, SLOPES[kind]) for s in sensors), errors.get(SLOPES[kind])
     digits = 4 if kind == "range" else 2
-    figure = f"{slope:.{digits}f} " + ("as given" if error is None else f"+/- {error:.{digits}f}")
+    is_given = error is None or not calibration.verdicts.get("laws")
+    figure = f"{slope:.{digits}f} " + ("as given" if is_given else f"+/- {error:.{digits}f}")
     if kind == "range":
         return f": scale {figure}"
     power = fmean(sensor.power + sensor.offset for sensor in sensors)
@@ -88,8 +113,6 @@ def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
             f"Signal maps: correlated over {calibration.map_shape.length:.2g} m. They know "
             f"{1 - calibration.unwalked:.0%} of the floor, and the error bars allow for the rest."
         )
-    elif after is not None and any(sensor.kind == "rssi" for sensor in calibration.site.sensors):
-        yield "Signal maps: none, as the path-loss law alone predicts held-out readings as well."
     if calibration.lag != (usual := resolve.timing(config).lag):
         yield (
             f"Lag: {calibration.lag:g} s, as {usual:g} s of hindsight costs accuracy here. "
@@ -105,6 +128,13 @@ def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
         yield (
             f"Cross-validated: RMSE {after.rmse:.3g} m, and {after.coverage:.0%} of 95% ellipses "
             f"hold the truth. The given config: {before.rmse:.3g} m and {before.coverage:.0%}."
+        )
+    if (apart := calibration.elsewhere) is not None:
+        yield f"On floor new to the maps: RMSE {apart.rmse:.3g} m and {apart.coverage:.0%}."
+    if calibration.uncarried:
+        yield (
+            "Each tag has its own satellite receiver, whose errors need not be another's. To fit "
+            "more than their error bars, give the truth of three tracks or more."
         )
 
 
@@ -127,6 +157,6 @@ def _misplaced(config: Config, name: str, position: Sequence[float], error: floa
     distance = math.dist(position[:axes], given[:axes])
     yield (
         f"Sensor {quoted(name)} looks misplaced: its readings fit position = [{suggested}] "
-        f"(+/- {error:.2g} m), {distance:.2f} m from where the config has it. It stays there and "
-        "counts for less; check it, correct the config and fit again."
+        f"(+/- {error:.2g} m), {distance:.2f} m from where the config has it. It stays there; "
+        "check it, correct the config and fit again."
     )

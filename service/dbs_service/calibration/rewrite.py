@@ -19,12 +19,12 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
     """The config with the fit in it. What a kind's sensors share stands once, under [kinds].
 
     Every setting of a fitted kind is spelt out, so that a change of defaults cannot upset the fit,
-    but for those that the fit leaves each track to learn.
+    but for those that the fit leaves each track to learn. Any other kind stays as it was given.
     """
     laws = dict(zip(config.sensors, calibration.site.sensors, strict=True))
-    heard = {list(laws)[index] for index in calibration.readings}
+    given = dict(zip(config.sensors, resolve.site(config).sensors, strict=True))
     kinds, sensors = dict(config.kinds), dict(config.sensors)
-    for kind in dict.fromkeys(section.kind for name, section in sensors.items() if name in heard):
+    for kind in dict.fromkeys(sensors[n].kind for n in laws if _differs(laws[n], given[n])):
         values = {name: _values(laws[name]) for name in laws if sensors[name].kind == kind}
         left = [key for key in LEARNABLE if all(laws[name].learns(key) for name in values)]
         spelt = (key for key in _keys(kind) if key not in left)
@@ -40,6 +40,10 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
     if calibration.site.motion != resolve.site(config).motion:
         motion = _motion(calibration.site.motion)
     return replace(config, kinds=kinds, sensors=sensors, motion=motion, smoother=smoother)
+
+
+def _differs(fitted: Sensor, given: Sensor) -> bool:
+    return _values(fitted) != _values(given) or _map(fitted) != _map(given)
 
 
 def _keys(kind: str) -> list[str]:
@@ -73,7 +77,10 @@ def _usual(values: list[float]) -> Any:
 def _map(sensor: Sensor) -> SignalMapSection | None:
     if (grid := sensor.signal_map) is None:
         return None
-    return SignalMapSection(grid.corner, grid.spacing, tuple(map(tuple, grid.values.tolist())))
+    known = None if grid.known is None else tuple(map(tuple, grid.known.tolist()))
+    return SignalMapSection(
+        grid.corner, grid.spacing, tuple(map(tuple, grid.values.tolist())), known
+    )
 
 
 def _motion(motion: Motion) -> MotionSection:
