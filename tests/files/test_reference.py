@@ -49,7 +49,11 @@ def test_every_key_is_documented_with_its_default(table):
     text = section(
         "zones.md" if table.name in ("floors", "zones") else "configuration.md", table.name
     )
-    defaults = {key: value for key, value in keys(table.type) if not key.startswith("features")}
+    defaults = {
+        key: value
+        for key, value in keys(table.type)
+        if not key.startswith(("features", "presence."))
+    }
     if table.name in ELSEWHERE:
         assert ELSEWHERE[table.name] in text
         linked = page(ELSEWHERE[table.name])

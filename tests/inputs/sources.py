@@ -52,9 +52,15 @@ def pozyx(t, x, y):
     yield "tags", [update, {"tagId": "26902", "timestamp": t, "success": False, "data": {}}]
 
 
+def location(gateway):
+    latitude, longitude = Frame(*ORIGIN).to_geodetic(*GATEWAYS[gateway])
+    return {"location": {"latitude": latitude, "longitude": longitude, "altitude": 30}}
+
+
 def chirpstack(t, x, y):
     heard = [
         {"gatewayId": name, "rssi": round(rssi), "snr": 4.5, "time": "2001-01-01T00:00:00Z"}
+        | location(name)
         for name, rssi in strengths(GATEWAYS, x, y, -17, 2.8)
     ]
     payload = {"time": nanosecond_text(t) + "+00:00", "fCnt": 7, "data": "AQ==", "rxInfo": heard}
@@ -64,6 +70,7 @@ def chirpstack(t, x, y):
 def ttn(t, x, y):
     heard = [
         {"gateway_ids": {"gateway_id": name}, "timestamp": 1893402211, "rssi": round(rssi)}
+        | location(name)
         for name, rssi in strengths(GATEWAYS, x, y, -17, 2.8)
     ]
     heard[0]["packet_broker"] = {"forwarder_gateway_id": heard[0]["gateway_ids"]["gateway_id"]}

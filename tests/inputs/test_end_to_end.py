@@ -12,7 +12,7 @@ from jsonschema import Draft202012Validator
 from dbs_service.geodesy import Frame
 from dbs_service.schemas import json_schema
 from tests.inputs.sites import CORNERS, run, site_file
-from tests.inputs.sources import IRK, ORIGIN, ROOMS, SOURCES
+from tests.inputs.sources import GATEWAYS, IRK, ORIGIN, ROOMS, SOURCES
 from tests.support.brokers import Client, not_on_rabbitmq, wait_until
 from tests.support.service import Serve
 
@@ -58,7 +58,7 @@ def error(estimate, source):
 @pytest.mark.parametrize("preset", sorted(set(SOURCES) - {"theengs"}))
 def test_a_preset_gives_a_track_from_an_unedited_init(preset, mosquitto, tmp_path):
     source = SOURCES[preset]
-    config = init(tmp_path, source.receivers, preset)
+    config = init(tmp_path, None if source.receivers is GATEWAYS else source.receivers, preset)
     with (
         Serve(config, "--mqtt", mosquitto.url, "--workers", 1) as service,
         Client(mosquitto.broker, "dbs/tracks/#") as client,

@@ -41,8 +41,8 @@ def test_every_preset_has_sample_traffic():
         ("espresense", ROOMS, Reading(None, "hall", -59 - 27.0)),
         ("openmqttgateway", ROOMS, Reading(None, "hall", -79.0)),
         ("theengs", ROOMS, Reading(None, "hall", -79.0)),
-        ("chirpstack", GATEWAYS, Reading(T, "aa555a0000000100", -109.0)),
-        ("ttn", GATEWAYS, Reading(T, "aa555a0000000100", -109.0)),
+        ("chirpstack", GATEWAYS, Reading(T, "aa555a0000000100", -109.0, lat=48.2, lon=16.37)),
+        ("ttn", GATEWAYS, Reading(T, "aa555a0000000100", -109.0, lat=48.2, lon=16.37)),
         ("dwm1001", ["dwm1001"], Reading(None, "dwm1001", x=6.0, y=8.0, z=1.1)),
         ("pozyx", ["pozyx"], Reading(T, "pozyx", x=6.0, y=8.0, z=1.1)),
     ],
@@ -51,6 +51,13 @@ def test_presets_read_their_sources(preset, receivers, first):
     readings = sample(preset)
     assert [reading.sensor for reading in readings] == list(receivers)
     assert readings[0] == first
+
+
+def test_chirpstack_prefers_the_servers_clock_to_a_gateways():
+    topic, payload = next(SOURCES["chirpstack"].traffic(T - 86400, 1, 2))
+    payload["rxInfo"][0]["nsTime"] = "2024-12-18T05:58:05.000000000+00:00"
+    (readings,) = through("chirpstack", topic, payload)[0].values()
+    assert {reading.t for reading in readings} == {T}
 
 
 def test_owntracks_takes_its_time_from_tst():

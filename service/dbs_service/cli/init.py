@@ -118,7 +118,7 @@ def init(
     draft = draft_site(sensors, kind, presets, convention, house)
     if origin is not None and sensors is not None and "origin" in draft.tables["site"]:
         raise UserError(f"{sensors} is in degrees, which sets the origin; leave out --origin")
-    draft.tables["site"] |= _site_keys(dimensions, height, bounds, origin)
+    draft.place(_site_keys(dimensions, height, bounds, origin))
     draft.tables["mqtt"], password = _broker_keys(mqtt, output) if mqtt else ({}, None)
     config = build_config(draft.tables, f"the site from {companion}" if house else "the new site")
     Decoder(config)

@@ -1,4 +1,4 @@
-"""Checks of how sensors count their angles, and of those that share a name."""
+"""Checks of how sensors count their angles, and of those that stand for other names."""
 
 from dbs_service.config import Config
 from dbs_service.config._faults import KeyFault
@@ -13,6 +13,8 @@ def check_receivers(config: Config) -> None:
     taken: dict[str, str] = {}
     for name, sensor in config.sensors.items():
         _check_angles(name, sensor)
+        if sensor.kind == "rssi" and sensor.position is None:
+            _check_unlisted(config, name)
         if (receiver := sensor.receiver) is None:
             continue
         place = ("sensors", name, "receiver")
@@ -26,6 +28,16 @@ def check_receivers(config: Config) -> None:
             )
         if (other := taken.setdefault(receiver, name)) != name:
             raise KeyFault(place, f"is also that of {quoted(other)}; remove one")
+
+
+def _check_unlisted(config: Config, name: str) -> None:
+    is_alone = all(sensor.kind == "rssi" for sensor in config.sensors.values())
+    if not is_alone or config.smoother.exchange != "extrinsic":
+        raise KeyFault(
+            ("sensors", name),
+            "takes unlisted receivers, which needs a site of rssi sensors alone and the extrinsic "
+            "exchange; remove it and list them",
+        )
 
 
 def _check_angles(name: str, sensor: SensorSection) -> None:

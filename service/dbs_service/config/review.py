@@ -48,7 +48,7 @@ def doubts(config: Config) -> Iterator[str]:
             yield f"The errors of {quoted(name)} are read as radians, though its readings are not."
             break
     if resolve.ANY_SENSOR in config.sensors and config.sensors[resolve.ANY_SENSOR].kind == "rssi":
-        if len(config.sensors) > 1 and site.origin is None and kinds.isdisjoint(FIX_KINDS):
+        if len(config.sensors) > 1 and site.origin is None:
             yield "Unlisted gateways cannot be placed among the others until [site] has an origin."
     elif kinds <= {"range", "rssi", "tdoa"} and site.bounds is None:
         points = np.array([s.position[: site.dimensions] for s in resolve.site(config).sensors])

@@ -47,6 +47,17 @@ class Draft:
     tables: dict[str, Any] = field(default_factory=lambda: {"site": {}, "sensors": {}})
     notes: list[str] = field(default_factory=list)
 
+    def place(self, keys: Mapping[str, Any]) -> None:
+        """Set keys of [site]. Gateways in degrees cannot join others in metres with no origin."""
+        self.tables["site"] |= keys
+        sensors = self.tables["sensors"]
+        is_local = "origin" not in self.tables["site"] and any(
+            "position" in s for s in sensors.values()
+        )
+        if is_local and sensors.get(resolve.ANY_SENSOR) == {"kind": "rssi"}:
+            del sensors[resolve.ANY_SENSOR]
+            self.notes.append("Only listed gateways count. With --origin, so would any other.")
+
 
 def draft_site(
     sensors: Path | None,
@@ -78,15 +89,30 @@ def draft_site(
     _describe_bearings(draft, convention or {})
     for name, preset in presets.items():
         _add_preset(draft, name, preset)
+    _keep_gateways_apart(draft, kind)
     if kind in FIX_KINDS:
-        listed = draft.tables["sensors"]
-        is_taken = listed.get(resolve.ANY_SENSOR, {}).get("kind") == "rssi"
-        listed.setdefault(kind if is_taken else resolve.ANY_SENSOR, {"kind": kind})
+        draft.tables["sensors"].setdefault(resolve.ANY_SENSOR, {"kind": kind})
     if house is not None and house.unused_nodes:
         unless = presets["espresense"].input.unless
         assert isinstance(unless, dict)
         draft.tables["inputs"][0]["unless"] = unless | {"room": house.unused_nodes}
     return draft
+
+
+def _keep_gateways_apart(draft: Draft, kind: str | None) -> None:
+    """Only a site of signal strengths alone can take gateways that it does not list."""
+    sensors = draft.tables["sensors"]
+    kinds = [keys["kind"] for keys in sensors.values()]
+    is_mixed = kind in FIX_KINDS or set(kinds) != {"rssi"}
+    if not is_mixed or sensors.get(resolve.ANY_SENSOR) != {"kind": "rssi"}:
+        return
+    if kinds.count("rssi") == 1:
+        raise UserError(
+            "beside other kinds of sensor, gateways must be listed: give --sensors, a CSV file of "
+            "sensor,lat,lon in which sensor is each gateway's id"
+        )
+    del sensors[resolve.ANY_SENSOR]
+    draft.notes.append("Beside other kinds of sensor, only listed gateways count.")
 
 
 def _describe_bearings(draft: Draft, convention: Mapping[str, Any]) -> None:
@@ -134,7 +160,8 @@ def _add_preset(draft: Draft, name: str, preset: Preset) -> None:
         tables["inputs"].append({"preset": name})
     for section, keys in preset.config.items():
         if name == first or section in ("sensors", "kinds"):
-            tables[section] = keys | tables.get(section, {})
+            given = tables.get(section, {})
+            tables[section] = given | keys | given
         kept = tables.get(section, {})
         if (
             name != first

@@ -44,6 +44,8 @@ class Mapping:
         self._numbers = [
             (name, path, self._scale(name)) for name in fields.NUMBERS if (path := self._path(name))
         ]
+        # A preset's place beside a value is the receiver's, and must not pass for a fix.
+        self._needs_value = bool(section.preset and section.value and section.lat)
         self._match = self._conditions("match", section.match or {})
         unless = section.unless or ()
         if isinstance(unless, dict):
@@ -112,7 +114,8 @@ class Mapping:
                 is_spare = name in ("lat", "lon") and reading.value is not None
                 if name not in fields.AIDS and not is_spare:
                     raise
-        if not fields.measures(reading):
+        lacks_value = self._needs_value and reading.value is None
+        if lacks_value or not fields.measures(reading):
             missing = (path.text for _, path, _ in self._numbers if path.find(scope) is None)
             raise Refused("no_value", f"the payload has no {', '.join(missing)}")
         self._level_power(reading, scope)
