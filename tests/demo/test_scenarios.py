@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
+from dbs_service.config.load import load_config
+from dbs_service.demo.home import Home
 from dbs_service.demo.scoreboard import Scoreboard
 from dbs_service.demo.warehouse import Warehouse
+from dbs_service.engine.offline import smooth_readings
+from dbs_service.web.live import LiveView
+from tests.support.engine import smoothed
 from tests.support.view import estimate
 
 
@@ -45,3 +50,16 @@ def test_a_step_is_scored_only_with_both_of_its_estimates():
 @pytest.mark.parametrize("track", ["a stranger", ""])
 def test_a_track_of_the_users_own_is_not_scored(track):
     assert Warehouse().squared_error(0, estimate(track, 0.0, 1.0, 1.0)) is None
+
+
+def test_the_home_is_a_site_whose_estimates_are_scored_against_its_own_truth(tmp_path):
+    home = Home()
+    for name, text in home.files().items():
+        (tmp_path / name).write_text(text, "utf-8")
+    config = load_config(tmp_path / "site.toml")
+    LiveView(config, tmp_path)
+    readings = [r for k in range(240) for r in home.readings(k, k * home.step)["cat"]]
+    estimates = smoothed(smooth_readings(config, {"cat": readings}))
+    errors = [home.squared_error(round(each.t / home.step), each) for each in estimates]
+    assert np.median(errors) < 2.5**2
+    assert {each.zone for each in estimates} <= {"", *config.zones}

@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
+from dbs_service.demo import house
 from dbs_service.engine import Engine
 from dbs_service.geodesy import Frame
 from dbs_service.messages import Reading
@@ -184,3 +185,21 @@ def test_on_any_walk_events_alternate_in_rising_time_and_rivals_never_overlap(se
         inside ^= {zone}
         assert len(inside & set("abc")) <= 1
     assert not inside
+
+
+def test_rooms_and_floors_can_change_under_a_track_of_signal_strengths():
+    person, tables = house.Person(4, stay=1e4), house.tables()
+    room, live = person.at(0).room, Live(make_config(**tables))
+    redrawn = {name: tables["zones"][name] for name in reversed(tables["zones"]) if name != room}
+    redrawn["den"] = tables["zones"][room]
+    higher = tables["floors"] | {"attic": {"level": 6}}
+    for until, changes in ((60, {"zones": redrawn}), (120, {"floors": higher}), (180, {})):
+        live.send(list(person.readings(until, EPOCH)))
+        live.outputs += live.engine.reconfigure(make_config(**(tables := tables | changes)))
+    outputs = live.finish()
+    told = [(e.reason or e.event, e.zone) for e in events(outputs)]
+    assert told[told.index(("removed", room)) + 1 :][:4] == [
+        *[("entered", "den"), ("ended", "den"), ("finished", None), ("started", None)]
+    ]
+    assert (smoothed(outputs)[-1].zone, smoothed(outputs)[-1].floor) == ("den", person.at(0).floor)
+    assert not live.notes.failures

@@ -9,7 +9,7 @@ from dbs_service.demo.scenario import CONFIG_FILE, drawing
 from dbs_service.messages import Estimate, Reading, StateEstimate
 
 _FAMILY = ("phone", "watch", "tablet", "cat")
-_STAY = 60.0  # Restless, so that there is something to see.
+_STAY = 90.0  # Restless, so that there is something to see.
 _PLAN = (-0.2, -0.2, 12.2, 8.2)
 _FURNITURE = {
     "ground": [

@@ -16,8 +16,7 @@ if TYPE_CHECKING:
 Key: TypeAlias = tuple[str, str]
 """A zone's name and its floor's, which is empty if it is on all."""
 
-_LIKELY = 0.6
-_SURE = 0.8
+_LIKELY = 0.75  # Odds of 3 to 1. Lower ones flap among signal strengths; higher ones are late.
 _STRONG = 0.95
 _LASTING_SECONDS = 120.0
 
@@ -51,7 +50,7 @@ class Presence(msgspec.Struct, array_like=True, frozen=True):
 
 def is_sure(sighting: "Sighting", key: Key, inside: bool) -> bool:
     """Whether a tag is beyond doubt on this side of a zone's border."""
-    return sighting.share(key, inside) >= _SURE and sighting.is_clear(key, inside)
+    return sighting.share(key, inside) >= _LIKELY and sighting.is_clear(key, inside)
 
 
 def _unsure(keys: set[Key], held: tuple[Key, ...], sighting: "Sighting") -> tuple[Key, ...]:

@@ -46,7 +46,8 @@ export function drawGround(context, camera, lenses, view) {
     drawSensors(context, lens, sensors.filter(isHere), zones);
     if (lenses.size > 1) drawCaption(context, lens, floor, floors.box);
   }
-  drawScale(context, camera, plane);
+  const isNarrow = camera.width < 720;
+  drawScale(context, camera, plane, isNarrow ? (lenses.size > 1 ? 4 : 64) : 30);
 }
 
 function drawCaption(context, camera, floor, { west, north }) {
@@ -155,14 +156,11 @@ function drawSensors(context, camera, sensors, zones) {
   context.textAlign = "left";
 }
 
-function drawScale(context, camera, plane) {
+function drawScale(context, camera, plane, lift) {
   const pixelsAMetre = camera.scale * plane.stretch(camera.y);
   const metres = roundStep(50 / pixelsAMetre);
   const pixels = Math.round(metres * pixelsAMetre);
-  const [right, base] = [
-    Math.round(camera.width) - 18,
-    Math.round(camera.height) - (camera.width < 720 ? 64 : 30),
-  ];
+  const [right, base] = [Math.round(camera.width) - 18, Math.round(camera.height) - lift];
   context.fillStyle = COLOURS.muted;
   context.fillRect(right - pixels, base, pixels, 1);
   for (const left of [right - pixels, right - 1]) context.fillRect(left, base - 4, 1, 4);

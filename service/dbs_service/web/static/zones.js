@@ -65,12 +65,12 @@ function breadth({ box }) {
 // The name of a tiny zone goes under it. One that would cover another is left out.
 function drawName(context, camera, zone, isLit, taken) {
   const [text, room] = [shorten(zone.name), breadth(zone) * camera.scale];
-  context.font = font(room > 90 ? 13 : 11, 500);
+  context.font = font(room > 120 ? 13 : 11, 500);
   const width = context.measureText(text).width;
   const left = camera.screenX(zone.spot[0]) - width / 2;
   const least = zone.rings[0].length > ROUND_CORNERS ? 80 : 24;
   const isTiny = Math.min(room, (zone.box.north - zone.box.south) * camera.scale) < least;
-  const inset = room > 90 ? 24 : 15;
+  const inset = room > 50 ? 21 : 15;
   const top = isTiny ? camera.screenY(zone.box.south) + 14 : camera.screenY(zone.spot[1]) + inset;
   const isFree = (other) =>
     Math.abs(other.top - top) > 14 || left > other.right + 4 || left + width + 4 < other.left;
