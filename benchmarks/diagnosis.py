@@ -23,7 +23,7 @@ FAULTS = {
     "range": ("none", "stuck", "swapped", "unit", "all units", "misplaced"),
     "tdoa": ("none", "stuck", "swapped", "unit", "misplaced"),
     "bearing": ("none", "stuck", "swapped", "mirrored", "all mirrored"),
-    "rssi": ("none", "stuck", "swapped"),
+    "rssi": ("none", "stuck"),
 }
 _NOISES = {"range": (0.03, 0.2), "tdoa": (0.05, 0.2), "bearing": (0.01, 0.06), "rssi": (2.0, 5.0)}
 _STEPS = 400
@@ -67,8 +67,8 @@ def trial(
 ) -> Trial:
     """A random hall, walk and noise. The fault lasts `during` these shares of the walk.
 
-    Some sites have three dimensions, and on some the anchors take turns. One reading in fifty is
-    wild, and ranges share an offset.
+    Unless the number of `anchors` is given, some sites have three dimensions, on some the anchors
+    take turns, and some tags rest. One reading in fifty is wild, and ranges share an offset.
     """
     random = np.random.default_rng([seed, *kind.encode(), *fault.encode()])
     is_solid = kind in ("range", "tdoa") and anchors is None and random.random() < 0.3
@@ -79,7 +79,8 @@ def trial(
     rim *= size / 2 / np.abs(rim).max(axis=1, keepdims=True)
     true = np.column_stack((rim, np.where(np.arange(count) % 2, 0.3, 3.0)))
     times = np.arange(_STEPS) * (5.0 if kind == "rssi" else 0.1)
-    pace = random.choice([0.0, 0.3, 1.0, 1.0]) * (0.1 if kind == "rssi" else 1.0) / (0.4 * size)
+    speed = 1.0 if anchors else random.choice([0.0, 0.3, 1.0, 1.0])
+    pace = speed * (0.1 if kind == "rssi" else 1.0) / (0.4 * size)
     phases = np.outer(times, pace * random.uniform(0.5, 1.0, 2)) + random.uniform(0, 7, 2)
     places = np.column_stack((0.4 * size * np.sin(phases), 1 + is_solid * 0.3 * np.sin(times / 3)))
     values = _measured(kind, places[:, None] - true, random)
@@ -106,7 +107,7 @@ def trial(
         for name, sensor in sensors.items():
             sensor["reference"] = "S1" if name == "S0" else "S0"
     site = {"dimensions": 3} if is_solid else {"height": 1.0}
-    in_turn = kind == "range" and random.random() < 0.3
+    in_turn = kind == "range" and anchors is None and random.random() < 0.3
     readings = [
         Reading(float(t), f"S{i}", round(float(values[k, i]), 3))
         for k, t in enumerate(times)

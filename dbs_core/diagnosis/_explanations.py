@@ -12,7 +12,7 @@ from dbs_core.diagnosis._samples import NO_REFERENCE, Channel
 from dbs_core.diagnosis.faults import Fault
 from dbs_core.tracking.site import Sensor
 
-_LENGTHS = {"millimetres": 0.001, "centimetres": 0.01, "feet": 0.3048}
+_LENGTHS = {"millimetres": 0.001, "centimetres": 0.01, "inches": 0.0254, "feet": 0.3048}
 _UNITS = {"range": _LENGTHS, "tdoa": _LENGTHS, "bearing": {"degrees": math.pi / 180}}
 _SIZES = _LENGTHS | _UNITS["bearing"]
 _MIRRORS = {"east": 0.0, "north": 0.5 * math.pi, "west": math.pi, "south": -0.5 * math.pi}
@@ -24,12 +24,14 @@ class Readings(NamedTuple):
     """Channels under each of some explanations, with the shape (explanations, channels).
 
     A value counts as `scales` * value + `shifts`, from the sensor and the reference in `sources`.
+    Channels that are `loose` share an unknown offset.
     """
 
     sources: Ints  # (2, explanations, channels)
     scales: Floats
     shifts: Floats
     used: Floats
+    loose: Floats
 
 
 def candidates(
@@ -50,7 +52,8 @@ def candidates(
         if 1 < len(worst := tuple(each for each in members if each in wild)) < len(members) / 2:
             groups.append(worst)
         yield from (Fault("misplaced", group) for group in groups)
-        for group in (*groups, members):
+        everyone = tuple(index for index, sensor in enumerate(sensors) if sensor.kind == kind)
+        for group in dict.fromkeys((*groups, everyone)):
             yield from (Fault("unit", group, unit) for unit in _UNITS.get(kind, ()))
             if kind == "bearing":
                 yield from (Fault("mirrored", group, axis) for axis in (_OWN_AXIS, *_MIRRORS))
@@ -62,9 +65,12 @@ def undone(channels: Sequence[Channel], faults: Sequence[Fault | None], axes: Fl
     """The channels with each fault undone, or with None as they are. Each sensor has an axis."""
     given = np.array(channels, dtype=np.int64).T
     shape = len(faults), len(channels)
-    readings = Readings(
-        np.repeat(given[:, None], len(faults), 1), np.ones(shape), np.zeros(shape), np.ones(shape)
+    sources, ones, zeros = (
+        np.repeat(given[:, None], len(faults), 1),
+        np.ones(shape),
+        np.zeros(shape),
     )
+    readings = Readings(sources, ones, zeros, ones.copy(), zeros.copy())
     for at, fault in enumerate(faults):
         if fault is None:
             continue
@@ -72,6 +78,12 @@ def undone(channels: Sequence[Channel], faults: Sequence[Fault | None], axes: Fl
             first, second = fault.sensors
             readings.sources[:, at][given == first] = second
             readings.sources[:, at][given == second] = first
+        elif fault.kind == "misplaced" and (given[1] == fault.sensors[0]).sum() > 2:
+            # The differences to one reference still say much of each other.
+            readings.loose[at] = 1.0 * (given[1] == fault.sensors[0]) - (
+                given[0] == fault.sensors[0]
+            )
+            readings.used[at, np.isin(given, fault.sensors[1:]).any(axis=0)] = 0.0
         elif fault.kind == "misplaced":
             readings.used[at, np.isin(given, fault.sensors).any(axis=0)] = 0.0
         else:

@@ -27,9 +27,13 @@ from dbs_core.tracking.site import Sensor, Site
 POINTS = 3
 """The readings of a channel in a snapshot: enough for a line, and the scatter about it."""
 
-_TAILS = {"range": (0.2, 0.6), "tdoa": (0.4, 0.4), "bearing": (0.12, 0.12), "rssi": (0.0, 0.0)}
-"""The mean size of a large error that is too low, and of one too high. It is at least the noise."""
+TAILS = {"range": (0.2, 0.6), "tdoa": (0.4, 0.4), "bearing": (0.12, 0.12)}
+"""The mean size of a large error that is too low, and of one too high. It is at least the noise.
+
+Signal strengths are not fitted: walls and bodies make them stray as far as a fault would.
+"""
 _TAIL_COST = 4.0
+_LOOSE = 1e3  # In metres: the deviation of an offset that is unknown.
 _ITERATIONS = 8
 _NUDGE = 1e-4  # Of the site's size.
 _RINGS = (0.3, 0.7, 1.1, 2.0, 5.0, 15.0)  # The radii at which a search starts, by the site's size.
@@ -70,7 +74,7 @@ class Fitter:
         self.dimensions = site.dimensions
         self._heights = [level + site.height for level in site.floors or (0.0,)]
         self._positions = np.array([s.position for s in sensors])
-        self._tails = np.array([_TAILS.get(s.kind, (0.0, 0.0)) for s in sensors]).T
+        self._tails = np.array([TAILS.get(s.kind, (0.0, 0.0)) for s in sensors]).T
         self._axes = np.array(axes or [0.0] * len(sensors))
         self._angles = np.array([s.kind == "bearing" for s in sensors])
         self._offsets = np.array([s.offset * (s.kind == "tdoa") for s in sensors])
@@ -92,10 +96,8 @@ class Fitter:
             elif sensor.kind == "bearing":
                 residual = math.remainder(residual, math.tau)
             square = residual * residual / (sensor.noise**2 + self._lasting[index])
-            tail = _TAILS[sensor.kind][residual > 0.0] or math.inf
-            cost += (
-                square if tail == math.inf else min(square, _TAIL_COST + 2 * abs(residual) / tail)
-            )
+            tail = max(TAILS[sensor.kind][residual > 0.0], sensor.noise)
+            cost += min(square, _TAIL_COST + 2.0 * abs(residual) / tail)
         return cost < most
 
     def snapshot(self, samples: Samples) -> Snapshot | None:
@@ -166,8 +168,8 @@ class Fitter:
 class _Problem:
     """Robust least squares under many explanations at once, each from several places.
 
-    Arrays have the shape (explanations, places, channels). The unknowns are the place, and for each
-    kind of sensor a common offset and scale, in units of their stated deviations.
+    Arrays have the shape (explanations, places, channels). The unknowns are the place, and the
+    ranges' common offset and scale and that of loose channels, in units of their stated deviations.
     """
 
     def __init__(self, fitter: Fitter, snapshot: Snapshot, faults: Sequence[Fault | None]) -> None:
@@ -195,8 +197,8 @@ class _Problem:
         self._values, self._used = level[:, None], readings.used[:, None]
         self._deviations = np.sqrt(gain * (snapshot.variances + scatter))[:, None]
         self._tails = np.maximum(fitter._tails[:, None, None, own], self._deviations)
-        self._offsets, self._scales = _common_errors(sensors)
-        self._baselines = np.array([s.offset + s.power * (s.kind == "rssi") for s in sensors])
+        offsets, self._scales = _common_errors(sensors)
+        self._offsets = offsets + _LOOSE * readings.loose[:, None, :, None] * (0.0, 0.0, 1.0)
 
     def rough_costs(self, places: Floats) -> Floats:
         """The sum of absolute residuals, for ranking the places that a search may start from."""
@@ -208,7 +210,7 @@ class _Problem:
         """Reweighted Gauss-Newton steps. Gives the channels' costs, and the whole, at the best."""
         axes, shape = self._fitter.dimensions, places.shape[1:]
         places, nudges = places.copy(), _NUDGE * size * np.eye(3, axes + 1, 1)
-        common = np.zeros((*shape, len(self._offsets.T)))
+        common = np.zeros((*shape, len(self._scales.T)))
         prior = np.diag([1.0 / size**2] * axes + [1.0] * common.shape[2])
         least, parts = np.full(shape, np.inf), np.zeros((*shape, len(self._angles)))
         for _ in range(_ITERATIONS):
@@ -216,7 +218,7 @@ class _Problem:
             expected = self._expected(nudged).reshape(shape[0], axes + 1, shape[1], -1)
             here = expected[:, 0]
             slopes = self._wrapped(expected[:, 1:] - here[:, None]) / (_NUDGE * size)
-            loads = self._offsets + self._scales * (here - self._baselines)[..., None]
+            loads = self._offsets + self._scales * here[..., None]
             residuals = self._wrapped(self._values - here - (loads @ common[..., None])[..., 0])
             costs, weights = self._robust(residuals)
             totals = costs.sum(axis=2) + (common**2).sum(axis=2)
@@ -254,11 +256,9 @@ class _Problem:
 
 
 def _common_errors(sensors: Sequence[Sensor]) -> tuple[Floats, Floats]:
-    """For each error that a kind shares, a column of its deviation in offset, and in scale."""
-    offsets, scales = [], []
-    for kind in sorted({sensor.kind for sensor in sensors} & {"range", "rssi"}):
-        alike, none = np.array([s.kind == kind for s in sensors]), np.zeros(len(sensors))
-        shared = [math.hypot(s.offset_error, s.shared_drift, s.shared_hidden_bias) for s in sensors]
-        offsets += [alike * shared, none]
-        scales += [none, alike * [s.scale_error for s in sensors]]
-    return np.reshape(offsets, (-1, len(sensors))).T, np.reshape(scales, (-1, len(sensors))).T
+    """Each channel's deviation in offset, and in scale, by each of the three common errors."""
+    ranges = np.array([[sensor.kind == "range"] for sensor in sensors])
+    offsets = [
+        (math.hypot(s.offset_error, s.shared_drift, s.shared_hidden_bias), 0, 0) for s in sensors
+    ]
+    return ranges * np.array(offsets), ranges * np.array([(0, s.scale_error, 0) for s in sensors])

@@ -37,13 +37,27 @@ class Sampler:
     def channel(self, readings: Sequence[float], at: int) -> Channel | None:
         """That of the reading which begins at `at`."""
         index, second = int(readings[at]), readings[at + 4]
-        kind = self._sensors[index].kind
-        if index < 0 or kind == "position" or (kind == "rssi" and math.isfinite(second)):
+        sensor = self._sensors[index]
+        if index < 0 or sensor.kind == "position" or sensor.unlisted:
             return None
-        if kind != "tdoa":
+        if sensor.kind != "tdoa":
             return index, NO_REFERENCE
         reference = int(second) if second >= 0.0 else self._references[index]
         return None if reference in (index, NO_REFERENCE) else (index, reference)
+
+    def without(self, sensors: Iterable[int], readings: list[float]) -> list[float]:
+        """The readings less those that rest on these sensors.
+
+        A receiver's silence is evidence, so a signal strength only loses its value.
+        """
+        withheld, kept = set(sensors), []
+        for at in range(0, len(readings), READING_WIDTH):
+            reading = readings[at : at + READING_WIDTH]
+            if withheld.isdisjoint(self.channel(readings, at) or ()):
+                kept += reading
+            elif self._sensors[int(reading[0])].kind == "rssi":
+                kept += (*reading[:3], math.nan, *reading[4:])
+        return kept
 
     def samples(self, steps: Iterable[tuple[int, Sequence[float]]]) -> Samples:
         """Of each channel, one reading a step."""

@@ -11,7 +11,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from dbs_core.diagnosis._explanations import candidates, independent
-from dbs_core.diagnosis._fit import POINTS, Fitter, Snapshot
+from dbs_core.diagnosis._fit import POINTS, TAILS, Fitter, Snapshot
 from dbs_core.diagnosis._repeats import Repeats
 from dbs_core.diagnosis._samples import NO_REFERENCE, Channel, Sampler, Samples
 from dbs_core.diagnosis.faults import Diagnosis, Fault
@@ -23,7 +23,7 @@ _FITS = 2.5  # The most cost for each spare value that it may leave, or else
 _LEFT = 0.2  # this share of the cost.
 _BEATEN = 8.0  # The cost above the best explanation's that speaks against another.
 _EXACT = (5.0, 1.0)  # The points and seconds that convict, if a change undoes the fault;
-_VAGUE = (20.0, 6.0)  # and if the readings are only set aside, which a wall could explain too.
+_VAGUE = (16.0, 6.0)  # and if the readings are only set aside, which a wall could explain too.
 _MOST_GAIN = 2.5  # The points of one look, however plain the fault.
 _RIVAL = 0.7  # An explanation with this share of the best one's points is named with it.
 _MENDING = 2.0  # The points lost at a look that fits with the suspect as well as without it.
@@ -68,15 +68,14 @@ class Watch:
     def __init__(self, site: Site, step: float, axes: Sequence[float] = ()) -> None:
         self._sensors, self._step = site.sensors, step
         self.sampler, self._fitter = Sampler(site, step), Fitter(site, axes)
-        placed = tuple(i for i, sensor in enumerate(site.sensors) if sensor.kind != "position")
-        self.is_needed, self._inconsistency = len(placed) > 1, Fault("inconsistent", placed)
+        fitted = tuple(i for i, sensor in enumerate(site.sensors) if sensor.kind in TAILS)
+        self._inconsistency = Fault("inconsistent", fitted)
+        self.is_needed = sum(s.kind != "position" and not s.unlisted for s in site.sensors) > 1
         self.blank = Findings(wake=-math.inf if self.is_needed else math.inf)
-        # Walls and slabs are no part of the law of a signal strength.
-        self._unfitted = "rssi" if site.floors or site.has_zones else ""
 
     def warm_up(self) -> None:
         """Compile the laws, or load them from the cache."""
-        if self.is_needed:
+        if self.is_needed and self._inconsistency.sensors:
             self._fitter.warm_up()
 
     def look(
@@ -89,7 +88,7 @@ class Watch:
         sound = {
             channel: series
             for channel, series in samples.items()
-            if stuck.keys().isdisjoint(channel) and self._sensors[channel[0]].kind != self._unfitted
+            if stuck.keys().isdisjoint(channel) and self._sensors[channel[0]].kind in TAILS
         }
         new = self._weigh(old._replace(repeats=repeats), sound, result, index)
         if stuck or new.cases or old.diagnosis.faults:
@@ -147,7 +146,7 @@ class Watch:
                 gains[fault] = gain * (trust if _is_vague(fault) and plain < 4 * _WILD else 1.0)
             elif _is_vague(fault) and plain <= allowed and fault in old:
                 gains[fault] = -_MENDING
-        if best > _WILD * (spare + 1):
+        if best > 2.0 * _GROSS * (spare + 1):
             gains[self._inconsistency] = 1.0
         elif best < _GROSS * (spare + 1):
             refuted.append(self._inconsistency)
@@ -260,4 +259,6 @@ def _blame(snapshot: Snapshot, costs: Sequence[float]) -> dict[int, float]:
 def _span(samples: Samples, steps: int) -> int:
     """The steps in which most of these channels would give a snapshot its readings."""
     counts = sorted(map(len, samples.values())) or [steps]
-    return min(math.ceil(POINTS * steps / counts[len(counts) // 4]), _LONGEST_LOOK)
+    return min(
+        math.ceil(POINTS * steps / min(counts[len(counts) // 4], fmean(counts))), _LONGEST_LOOK
+    )

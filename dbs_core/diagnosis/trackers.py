@@ -14,7 +14,6 @@ from dbs_core.diagnosis._watch import Watch
 from dbs_core.diagnosis.faults import Diagnosis
 from dbs_core.errors import ModelError
 from dbs_core.tracking.interface import (
-    READING_WIDTH,
     STATUS,
     ContinuousTracker,
     Hindsight,
@@ -102,12 +101,8 @@ class WatchedTracker:
         return _marked(result, _status(self._states[-2])) if self._is_marked else result
 
     def _step_with_care(self, state: State, index: int, readings: list[float]) -> list[float]:
-        if withheld := set(state.findings.diagnosis.withheld):
-            channel, kept = self._factory.watch.sampler.channel, []
-            for at in range(0, len(readings), READING_WIDTH):
-                if withheld.isdisjoint(channel(readings, at) or ()):
-                    kept += readings[at : at + READING_WIDTH]
-            readings = kept
+        if withheld := state.findings.diagnosis.withheld:
+            readings = self._factory.watch.sampler.without(withheld, readings)
         if not state.restarts:
             return self._trackers[-1].step(index, readings)
         tracker = self._factory.trackers.create(self._seed)
