@@ -84,8 +84,8 @@ class Fitter:
         """Compile the laws, or load them from the cache."""
         self._law(0, np.ones((3, 1)), np.empty(1))
 
-    def agrees(self, samples: Samples, place: Sequence[float], floor: int, most: float) -> bool:
-        """Whether the newest readings cost under `most` at this place, which is quick to tell."""
+    def cost_at(self, samples: Samples, place: Sequence[float], floor: int) -> float:
+        """That of the newest readings at this place, which is quick to find."""
         column = np.array([*place, self._heights[floor]][:3]).reshape(3, 1)
         expected, cost = np.zeros(1), 0.0
         for (index, reference), series in samples.items():
@@ -98,7 +98,7 @@ class Fitter:
             square = residual * residual / (sensor.noise**2 + self._lasting[index])
             tail = max(TAILS[sensor.kind][residual > 0.0], sensor.noise)
             cost += min(square, _TAIL_COST + 2.0 * abs(residual) / tail)
-        return cost < most
+        return cost
 
     def snapshot(self, samples: Samples) -> Snapshot | None:
         """Of the channels that have enough readings."""

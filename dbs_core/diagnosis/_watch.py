@@ -19,6 +19,9 @@ from dbs_core.tracking.interface import ESTIMATE
 from dbs_core.tracking.site import Site
 
 _GROSS = 16.0  # The cost that an explanation must save.
+_SLIGHT = 6.0  # Or in readings with a roughness below
+_SMOOTH = 1.5  # this, at places that lie
+_ELSEWHERE = 0.4  # so many metres apart.
 _FITS = 2.5  # The most cost for each spare value that it may leave, or else
 _LEFT = 0.2  # this share of the cost.
 _BEATEN = 8.0  # The cost above the best explanation's that speaks against another.
@@ -47,7 +50,8 @@ class Findings(NamedTuple):
 
     The next look begins at the step `wake`, and takes `span` steps. From `since` on, readings were
     used that the diagnosis has found fault with. `clean` is the last step at which all fitted. The
-    next `skips` looks are not worth a fit.
+    next `skips` looks are not worth a fit, unless they are far worse than the
+    last one's `misfit`. The tag was at `spot` when a fit last found it moved.
     """
 
     repeats: Repeats = Repeats({}, {})
@@ -60,6 +64,8 @@ class Findings(NamedTuple):
     span: int = POINTS
     rest: float = 0.0
     skips: int = 0
+    misfit: float = 0.0
+    spot: Sequence[float] = (math.inf, math.inf)
 
 
 class Watch:
@@ -103,56 +109,74 @@ class Watch:
         """With the cases after a look. A healthy track stops short of the costly part."""
         fitter, believed = self._fitter, old.diagnosis.rivals
         guess = result[ESTIMATE : ESTIMATE + 2] + result[ESTIMATE + 7 : ESTIMATE + 8]
-        gross, floor = _GROSS + len(samples), getattr(result, "floor", 0)
+        misfit = fitter.cost_at(samples, guess, getattr(result, "floor", 0))
         cleared = old._replace(cases=_halved(old.cases, old.cases), clean=index)
-        if not believed and fitter.agrees(samples, guess, floor, gross):
+        if not believed and misfit < _SLIGHT + len(samples):
             return cleared
-        if old.skips:
+        if old.skips and misfit < 2.0 * old.misfit:
             return old._replace(skips=old.skips - 1)
         snapshot = fitter.snapshot(samples)
         if snapshot is None or self._spare(snapshot.channels) < 1:
             return old
-        parts, (plain,) = fitter.costs(snapshot, [None], guess, 6)
-        skips = _SKIPS * (old.rest == _LONGEST_REST)
-        if plain < _GROSS and not believed:
-            return cleared._replace(skips=skips)
+        parts, totals = fitter.costs(snapshot, [None], guess, 6)
+        plain, skips = float(totals[0]), _SKIPS * (old.rest == _LONGEST_REST)
+        least = _SLIGHT if snapshot.roughness < _SMOOTH else _GROSS
+        if plain < least and not believed:
+            return cleared._replace(skips=skips, misfit=misfit)
         blame = _blame(snapshot, parts[0].tolist())
         faults = [fault for fault in old.cases if fault.kind != "inconsistent"]
-        if plain >= _GROSS:
+        if plain >= least:
             wild = [sensor for sensor, cost in blame.items() if cost > _WILD]
             faults += candidates(self._sensors, snapshot.channels, [*blame][:_MOST_SUSPECTS], wild)
         faults = [f for f in dict.fromkeys(faults) if not blame.keys().isdisjoint(f.sensors)]
         costs = fitter.costs(snapshot, faults, guess, 2)[1].tolist() if faults else []
-        cases = self._scored(
-            old.cases, snapshot, float(plain), dict(zip(faults, costs, strict=True))
+        has_moved = math.dist(guess[:2], old.spot) > _ELSEWHERE
+        cases = self._scored(old, snapshot, plain, dict(zip(faults, costs, strict=True)), has_moved)
+        return old._replace(
+            cases=cases,
+            clean=index if plain < least else old.clean,
+            skips=0 if cases or believed else skips,
+            misfit=misfit,
+            spot=guess[:2] if has_moved else old.spot,
         )
-        clean = index if plain < _GROSS else old.clean
-        return old._replace(cases=cases, clean=clean, skips=0 if cases or believed else skips)
 
     def _scored(
-        self, old: dict[Fault, Case], snapshot: Snapshot, plain: float, costs: dict[Fault, float]
+        self,
+        old: Findings,
+        snapshot: Snapshot,
+        plain: float,
+        costs: dict[Fault, float],
+        has_moved: bool,
     ) -> dict[Fault, Case]:
-        spare = self._spare(snapshot.channels)
+        """The cases after a snapshot that costs `plain` as it stands.
+
+        A blocked path explains a slight misfit too. That counts only for an explanation which
+        removes it at one place after another.
+        """
+        spare, roughness = self._spare(snapshot.channels), snapshot.roughness
         allowed = _FITS * (spare + 1)
         best = min([plain, *(cost + _BEATEN * _is_vague(fault) for fault, cost in costs.items())])
-        # Where readings scatter far more than is stated, they also stray for long.
-        trust = 1.0 / max(snapshot.roughness, 1.0)
         gains, refuted = {}, []
         for fault, cost in costs.items():
             if cost > best + _BEATEN or cost > max(allowed, _LEFT * plain):
                 refuted.append(fault)
             elif plain - cost >= _GROSS:
-                gain = min((plain - cost) / _GROSS, _MOST_GAIN) if cost <= allowed else 1.0
-                gains[fault] = gain * (trust if _is_vague(fault) and plain < 4 * _WILD else 1.0)
-            elif _is_vague(fault) and plain <= allowed and fault in old:
-                gains[fault] = -_MENDING
+                gains[fault] = min((plain - cost) / _GROSS, _MOST_GAIN) if cost <= allowed else 1.0
+                if _is_vague(fault) and plain < 4 * _WILD:  # Readings that scatter also stray.
+                    gains[fault] /= max(roughness, 1.0)
+            elif _is_vague(fault):
+                gains[fault] = -_MENDING * (plain <= allowed)
+            elif (
+                plain - cost >= _SLIGHT and cost < min(_LEFT * plain, spare) and roughness < _SMOOTH
+            ):
+                gains[fault] = float(has_moved)
         if best > 2.0 * _GROSS * (spare + 1):
             gains[self._inconsistency] = 1.0
         elif best < _GROSS * (spare + 1):
             refuted.append(self._inconsistency)
-        cases = old.copy()
+        cases = old.cases.copy()
         for fault, gain in gains.items():
-            points, since = old.get(fault) or (0.0, snapshot.moment)
+            points, since = cases.get(fault) or (0.0, snapshot.moment)
             cases[fault] = Case(min(points + gain, 2.0 * _needs(fault)[0]), since)
         return _halved(cases, refuted)
 
@@ -185,7 +209,9 @@ class Watch:
             fault._replace(kind="misplaced") if fault.kind == "stuck" else fault
             for fault in believed
         }
-        for rank, (needed, seconds) in enumerate((_EXACT, _VAGUE, _VAGUE)):
+        # Where one was refuted for long enough to believe the other, it now fits by chance.
+        for rank in (1, 0, 2) if any(_rank(fault) == 1 for fault in was_believed) else range(3):
+            needed, seconds = _VAGUE if rank else _EXACT
             alike = {fault: case for fault, case in cases.items() if _rank(fault) == rank}
             if any(
                 (points >= needed and (index - since) * self._step >= seconds)

@@ -79,8 +79,8 @@ def test_both_explanations_are_named_where_a_rectangle_makes_them_equal(tmp_path
 
 
 def test_readings_that_nothing_explains_are_not_trusted():
-    tenfold = changed(ranges(0, 20), ANCHORS, lambda value: 10 * value)
-    findings, estimates = follow(range_site(), tenfold)
+    shrunk = changed(ranges(0, 20), ANCHORS, lambda value: value / 10)
+    findings, estimates = follow(range_site(), shrunk)
     assert "at odds with each other" in findings[-1] and estimates[-1].status == "diverged"
 
 
