@@ -95,7 +95,7 @@ def hear(
 
 @kernel
 def miss(filters: Records, laws: Records, weakest: float, variance: float, weight: float) -> None:
-    """Update each filter with a receiver's silence: 1 less `weight` of the chance that it is louder.
+    """Update each filter with a silence: 1 less `weight` of the chance that the receiver is louder.
 
     That chance is a sigmoid within 0.02 of the normal distribution's.
     """

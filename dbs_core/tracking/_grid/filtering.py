@@ -79,7 +79,7 @@ class Passes:
 
     def __init__(self, site: Site, step: float) -> None:
         self.site, self.step, self.plan = site, step, Plan(site)
-        self.errors = [Errors.of(sensor) for sensor in site.sensors]
+        self.errors = [Errors.of(sensor, bool(self.plan.rooms)) for sensor in site.sensors]
         self.unlearnt = calibration(site, np.zeros((4, 3)), {})
         self._in_use: WeakValueDictionary[Patch, Grid] = WeakValueDictionary()
         self.grid = lru_cache(maxsize=48)(self._grid)

@@ -23,11 +23,13 @@ class Errors(NamedTuple):
     time: float
 
     @classmethod
-    def of(cls, sensor: Sensor) -> "Errors":
+    def of(cls, sensor: Sensor, has_rooms: bool) -> "Errors":
         """Blocked paths count as noise. Their mean is in the law, as is what a map leaves."""
         white = sensor.noise**2 + sensor.blocked * (1.0 - sensor.blocked) * sensor.blocked_bias**2
         is_surveyed = sensor.signal_map is not None and sensor.signal_map.known is not None
         lasting = sensor.hidden_bias**2 * (not is_surveyed)
+        if has_rooms and sensor.signal_map is None:
+            lasting *= model.ROOMS_LEAVE
         return cls(white, sensor.drift**2, lasting, sensor.drift_time)
 
 

@@ -62,7 +62,8 @@ class Lattice:
         sides = home[1] - home[0]
         reach = model.OUTSIDE_REACH * min(sides.max(), model.MOST_CELLS * plan.spacing)
         surroundings = 2.0 * sides.sum() * reach + 2.0 * np.pi * reach**2
-        level = min(model.OUTSIDE / (1.0 - model.OUTSIDE) * sides.prod() / surroundings, 1.0)
+        outside = model.OUTSIDE * (model.ROOMS_LEAVE if plan.rooms else 1.0)
+        level = min(outside / (1.0 - outside) * sides.prod() / surroundings, 1.0)
         # A floor that has no rooms is home all over.
         has_rooms = np.bincount(self.layers, self.rooms != NO_ROOM)[self.layers] > 0
         at_home = np.where(has_rooms, self.rooms != NO_ROOM, (x == self.x) & (y == self.y))

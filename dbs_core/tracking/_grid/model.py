@@ -29,8 +29,11 @@ MARGIN, LEAST_MARGIN = 0.05, 1.0
 """Home is the receivers' box and this much more, as a share and in metres: they hang on walls."""
 ROOMS_COVER = 0.5
 """Zones that fill this much of the receivers' hull are the rooms of a building, and are home."""
-OUTSIDE, OUTSIDE_REACH = 0.25, 0.5
+OUTSIDE, OUTSIDE_REACH = 0.25, 0.7
 """The share of the time that a tag is elsewhere, and the scale of how far, in home's size."""
+ROOMS_LEAVE = 0.5
+"""Rooms say where home ends and what is in the way. They leave this much of that share, and of the
+variance of the errors that last."""
 NEARBY = 0.5
 """On a large site, tags are where receivers are dense. Where those are not listed, a tag is likely
 within this share of their distance of the ones that hear it."""
@@ -63,7 +66,7 @@ TAIL, STAY_TAIL = 20.0, 10.0
 """Degrees of freedom of a reading's error, and of the variance that a stay's errors share."""
 DEAF, LOST = 0.05, 0.35
 """The chance that a receiver is off or shadowed, and that one transmission fails to reach it."""
-FADING = 4.0
+FADING = 6.0
 """In dB. A receiver that is silent again and again is this much below the weakest that is not."""
 MISSED = 3.0
 """A receiver is silent once it has missed this many of the track's usual intervals."""

@@ -133,13 +133,16 @@ class Radio:
         if not silent:
             return
         heard = (each for key, each in hearing.receivers.items() if not hearing.is_silent(key))
-        if (weakest := min(heard, key=lambda each: each.value, default=None)) is None:
+        levels = [(each.recent[1] / each.recent[0], each.variance) for each in heard]
+        if not levels:
             return
-        floor, share = weakest.value - model.FADING, weight * (1.0 - model.DEAF)
+        (floor, variance), share = min(levels), weight * (1.0 - model.DEAF)
         if hearing.rhythm == 0.0:
-            floor, share = weakest.value, share * (1.0 - model.LOST)
+            share *= 1.0 - model.LOST
+        else:
+            floor -= model.FADING
         for key in silent:
-            cells.miss(self._filters, self.law(key), floor, weakest.variance, share)
+            cells.miss(self._filters, self.law(key), floor, variance, share)
 
     def _conclude(self, freedom: float, doublings: int) -> Masses:
         likelihood = np.empty(len(self._cells), np.float32)

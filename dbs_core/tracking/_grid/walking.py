@@ -72,7 +72,7 @@ class Walking:
 
     def __init__(self, lattice: Lattice, step: float) -> None:
         self._lattice, self._motion = lattice, lattice.plan.site.motion
-        keeps_course = model.COURSE_TIME <= self._motion.damping_time and step < model.TOGETHER
+        keeps_course = self._motion.damping_time >= model.COURSE_TIME and step < model.TOGETHER
         self._courses = _COURSES if keeps_course else np.ones(1)
         count, (layers, rows, columns) = len(self._courses), lattice.shape
         shares = np.outer(self._courses, self._courses).reshape(count, 1, count, 1)
