@@ -1,7 +1,7 @@
 """The fit without the truth: the laws under which the sensors agree with each other.
 
 They are fitted with the tags' paths integrated out. A moved path explains some of any
-disagreement, so they are kept only if they remove most of it from the half that they did not see.
+disagreement, so they are kept only if they remove nearly all of it from the half they did not see.
 Each track learns the noise and the motion for itself.
 """
 
@@ -32,7 +32,7 @@ from dbs_core.tracking.site import Site
 
 _PIECES = 4
 _STEPS = 8000
-_LEAST_GAIN = 0.5  # Of the squares of the lasting residuals.
+_LEAST_GAIN = 0.8  # Of the squares of the lasting residuals.
 _MOST_LEVERAGE = (
     2.0  # The path's move, in the sensors' unit, over the disagreement that asks for it.
 )

@@ -1,6 +1,6 @@
 """Offsets, range scale and path loss, by robust Gauss-Newton regression.
 
-Each kind has a common offset and slope, and each sensor a departure from them, shrunk by as much
+Each kind has a common offset and slope, and each sensor an offset of its own, shrunk by as much
 as the sensors prove alike. Errors last, so a sensor's readings within some seconds share a random
 bias, and count for less than their number. Those biases are integrated out, and with them the
 tags' paths when there is no truth.
@@ -40,11 +40,10 @@ class _Prior(NamedTuple):
     offset: float
     own_offset: float
     slope: float = 0.0
-    own_slope: float = 0.0
 
 
 _PRIORS = {
-    "range": _Prior(3.0, 0.5, 0.1, 0.02),
+    "range": _Prior(3.0, 0.5, 0.1),
     "rssi": _Prior(20.0, 4.0, 0.5),
     "bearing": _Prior(0.5, 0.2),
     "tdoa": _Prior(0.5, 0.5),
@@ -145,8 +144,6 @@ def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term
             terms.append(
                 Term(tuple(family), SLOPES[kind], prior.slope, pivot=pivot * (not doubted))
             )
-        if prior.own_slope and not isinstance(where, Paths):
-            terms += [Term((i,), SLOPES[kind], prior.own_slope, "slope", pivot) for i in heard]
     return terms
 
 

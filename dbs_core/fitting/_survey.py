@@ -185,7 +185,8 @@ def _find_delay(site: Site, samples: Samples, walks: Sequence[Walk]) -> _Delay:
     def errors_at(latency: float) -> Floats:
         errors = residuals(site, samples, samples.true_places(walks, latency))
         for rows in samples.channels:
-            errors[rows] -= np.median(errors[rows][np.isfinite(errors[rows])])
+            if (known := np.isfinite(errors[rows])).any():
+                errors[rows] -= np.median(errors[rows][known])
         return errors
 
     unshifted = errors_at(0.0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting import _leftovers as leftovers
-from dbs_core.fitting._error_bars import narrowed, share_needed, widened
+from dbs_core.fitting._error_bars import error_sizes, narrowed, share_needed, widened
 from dbs_core.fitting._errors import fit_errors
 from dbs_core.fitting._laws import fit_laws
 from dbs_core.fitting._maps import Shape
@@ -90,14 +90,15 @@ def fit_with_truth(job: Job) -> Calibration:
         later, sooner = (chosen.held_out.misses(sites, each) for each in (longer, lag))
         verdicts["lag"] = later.beats(sooner, SURE)
         lag = longer if verdicts["lag"] else lag
-    share = share_needed(chosen.held_out, sites, heard, lag)
+    sizes = error_sizes(sites[-1], survey.samples, survey.places)
+    share = share_needed(chosen.held_out, sites, sizes, lag)
     job.report(0.85)
     if shape is not None and verdicts.get("maps"):
         apart, others = _in_other_places(job, walks, sites[-1], survey.site, shape)
-        share = max(share, share_needed(apart, others, heard, lag))
-        elsewhere = apart.misses([widened(site, heard, share) for site in others], lag).figures
+        share = max(share, share_needed(apart, others, sizes, lag))
+        elsewhere = apart.misses([widened(site, sizes, share) for site in others], lag).figures
     if share:
-        sites, verdicts["error bars"] = [widened(site, heard, share) for site in sites], True
+        sites, verdicts["error bars"] = [widened(site, sizes, share) for site in sites], True
     elif verdicts.get("laws"):
         sites = narrowed(chosen.held_out, sites, heard)
     return Calibration(

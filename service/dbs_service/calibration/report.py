@@ -79,7 +79,6 @@ def _row(name: str, sensor: Sensor, count: int) -> dict[str, str]:
         "sensor": printable(name, 40),
         "readings": f"{count:,}",
         "offset": "" if sensor.kind == "position" else f"{sensor.offset:+.3f}",
-        "scale": f"{sensor.scale:.4f}" if sensor.kind == "range" else "",
         "latency": f"{sensor.latency:.3f} s" if sensor.latency else "",
         "noise": f"{sensor.noise:.3g}",
         "drift": f"{sensor.drift:.3g}",
