@@ -41,6 +41,7 @@ class Home:
     def files(self) -> dict[str, str]:
         config = house.tables()
         config["smoother"] = {"step": self.step}
+        config["kinds"] = {"rssi": {"noise": house.Radio().noise}}
         config["view"] = {"floor_plan_bounds": [_PLAN[:2], _PLAN[2:]], "trail": 40}
         for floor, table in config["floors"].items():
             table["plan"] = f"{floor}.svg"

@@ -100,7 +100,7 @@ function drawRegion(context, each, filled, roomy) {
   const strength = Math.min(1, roomy ** 2 / (major * minor));
   context.globalAlpha = (filled ? 0.75 : 0.5) * strength;
   context.stroke();
-  context.globalAlpha = (major < 150 ? 0.16 : 0.05) * strength ** 2;
+  context.globalAlpha = (major < 80 ? 0.16 : 0.05) * strength ** 2;
   if (filled) context.fill();
 }
 
