@@ -64,7 +64,9 @@ class Repeats(NamedTuple):
                 if value == last:
                     length += 1
                     continue
-                if not is_stuck:
+                if is_stuck:  # It may only be a quiet sensor, so the next run must be longer.
+                    longest = min(2.0 * longest, length)
+                else:
                     kept = 1.0 - 1.0 / _MEMORY
                     count, readings = kept * count + 1.0, kept * readings + length
                     longest = max(kept * longest, length)
@@ -79,7 +81,7 @@ class Repeats(NamedTuple):
             del runs[next(iter(runs))]
         repeats = Repeats(runs, habits)
         for channel in samples:
-            if channel in runs and repeats._has_stuck(sensors, channel):
+            if channel in runs and repeats._has_stuck(sensors, channel, len(samples) == 1):
                 runs[channel] = runs[channel]._replace(is_stuck=True)
         return repeats
 
@@ -88,7 +90,7 @@ class Repeats(NamedTuple):
         run = self.runs.get(channel)
         return run is not None and run.length >= _OUTLASTS * self.habits[kind].longest
 
-    def _has_stuck(self, sensors: Sequence[Sensor], channel: Channel) -> bool:
+    def _has_stuck(self, sensors: Sequence[Sensor], channel: Channel, is_alone: bool) -> bool:
         kind, run = sensors[channel[0]].kind, self.runs[channel]
         if run.is_stuck or not self.stands_out(kind, channel):
             return False
@@ -96,9 +98,10 @@ class Repeats(NamedTuple):
         share = 1.0 - (habit.runs + 0.5) / (habit.readings + 1.0)
         if (run.length - 1) * -math.log(share) < _SURPRISE:
             return False
-        # Without noise, as in a simulation, any value may hold still.
+        # Without noise, as in a simulation, any value may hold still. Where the tag has gone and
+        # one sensor reports on, its own past must show the noise.
         noisy = [other for other in self.runs.values() if other.turned > run.since]
         held = [other for other in self.runs.values() if other.since <= run.since + 1.0]
         if share < _COARSE:
-            return bool(noisy)
+            return bool(noisy) or (is_alone and run.turned > -math.inf)
         return len(noisy) >= len(held) and any(other.moved > run.since for other in noisy)

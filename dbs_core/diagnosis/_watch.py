@@ -101,8 +101,10 @@ class Watch:
             new = self._conclude(new, stuck, samples, index)
         is_pressing = new.diagnosis != old.diagnosis or _is_moving(old, new)
         rest = 0.0 if is_pressing else min(max(2.0 * old.rest, _FIRST_REST), _LONGEST_REST)
-        span = _span(samples, len(steps))
-        wake = index + (rest / self._step if span <= len(steps) else 0.0)
+        span = _span(samples, len(steps), POINTS if self._inconsistency.sensors else 1)
+        # Looks at sparse readings cost little, and a stuck value shows only by their number.
+        is_sparse = (index - steps[0][0]) * self._step >= len(steps) / 2
+        wake = index + (0.0 if is_sparse or span > len(steps) else rest / self._step)
         return new._replace(wake=wake, span=span, rest=rest)
 
     def _weigh(self, old: Findings, samples: Samples, result: list[float], index: int) -> Findings:
@@ -282,9 +284,12 @@ def _blame(snapshot: Snapshot, costs: Sequence[float]) -> dict[int, float]:
     return dict(sorted(means.items(), key=lambda item: -item[1]))
 
 
-def _span(samples: Samples, steps: int) -> int:
-    """The steps in which most of these channels would give a snapshot its readings."""
+def _span(samples: Samples, steps: int, readings: int) -> int:
+    """The steps in which most of these channels would give so many readings.
+
+    While each has given just one, there may be more channels than steps.
+    """
     counts = sorted(map(len, samples.values())) or [steps]
-    return min(
-        math.ceil(POINTS * steps / min(counts[len(counts) // 4], fmean(counts))), _LONGEST_LOOK
-    )
+    usual = min(counts[len(counts) // 4], fmean(counts))
+    span = math.ceil(readings * steps / usual) + (counts[-1] == readings == 1)
+    return min(max(span, POINTS), _LONGEST_LOOK)

@@ -224,3 +224,10 @@ def test_a_killed_service_with_no_state_removes_what_it_has_forgotten(mosquitto,
         with Serve(config, "--mqtt", mosquitto.url, "--workers", 2) as service:
             service.wait_for(lambda: client.payloads(SENSOR)[-1] == b"")
         assert len(client.payloads(SENSOR)) == 2
+
+
+def test_a_node_that_is_stuck_does_not_keep_a_tag_at_home():
+    run = Run(flat("rssi")).advertise((1, 1), 100)
+    for _ in range(60):
+        run.call(Add("tag", [Reading(run.now, "A", -61.37)], run.now)).wait(5)
+    assert run.said(ROOM) == ["A", "not_home"]

@@ -127,8 +127,12 @@ class HomeAssistant:
         device = self._devices.get(estimate.track)
         if device is None:
             device = self._devices[estimate.track] = _Device()
-        device.first, device.leaves = min(device.first, estimate.t), math.inf
+        device.first = min(device.first, estimate.t)
         age, status = estimate.t - device.first, estimate.status
+        if status == "diverged" and self._rooms.is_radio:  # Only a node that is stuck hears it.
+            device.leaves = min(device.leaves, now + self._grace)
+            return self._settle(estimate.track, now)
+        device.leaves = math.inf
         is_early = status == "initialising" and self._needs_settling and age < _PASSING_SECONDS
         if status == "diverged" or is_early:
             return []
