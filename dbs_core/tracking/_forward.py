@@ -17,6 +17,7 @@ from dbs_core.tracking._prediction import predict_mixture
 from dbs_core.tracking._records import (
     NONE,
     RANGE,
+    VELOCITY,
     Belief,
     Record,
     Records,
@@ -108,7 +109,8 @@ def _use_readings(
             step["evidence"] += use_reading(work, tables, tuning, slots, rows[at : at + count])
             step["innovation"] += reading["surprise"] * count / len(rows)
             classes = reading["posterior"]
-            misfit += count * status.misfit(work.error[0], classes)
+            if rows[at]["axis"] < VELOCITY:
+                misfit += count * status.misfit(work.error[0], classes)
             if index < len(health):
                 status.count_reading(health[index], 1.0 - classes[SOUND])
     return misfit

@@ -4,7 +4,18 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
-from dbs_core.tracking._records import BEARING, NONE, POSITION, RANGE, RSSI, TDOA, Record, Records
+from dbs_core.tracking._records import (
+    BEARING,
+    ELEVATION,
+    NONE,
+    POSITION,
+    RANGE,
+    RSSI,
+    TDOA,
+    VELOCITY,
+    Record,
+    Records,
+)
 from dbs_core.tracking._tables import Tables
 
 NEAREST = 0.1
@@ -34,7 +45,9 @@ def law(sensors: Records, maps: Floats, row: Record, x: float, y: float, z: floa
         far = math.sqrt((x - other[0]) ** 2 + (y - other[1]) ** 2 + (z - other[2]) ** 2)
         return math.sqrt(square) - far
     if kind == BEARING:
-        return math.atan2(dy, dx)
+        return (
+            math.atan2(dz, math.hypot(dx, dy)) if row["axis"] == ELEVATION else math.atan2(dy, dx)
+        )
     loss = 0.5 * _DECIBELS * sensor["exponent"] * math.log(max(square, NEAREST**2))
     return float(_read_map(sensor, maps, x, y) - loss)
 
@@ -138,11 +151,14 @@ def linearise(
     """
     site, sensor, delay = tables.site[0], tables.sensors[row["sensor"]], row["delay"]
     axes = site["dimensions"]
+    for c in range(len(slope)):
+        slope[c] = 0.0
+    if row["axis"] >= VELOCITY:
+        slope[axes + row["axis"] - VELOCITY] = 1.0
+        return -row["value"], 0.0
     x, y = mean[0] + delay * mean[axes], mean[1] + delay * mean[axes + 1]
     z = mean[2] + delay * mean[5] if axes == 3 else site["height"]
     level, rises, residual = regress(tables.sensors, tables.maps, row, (x, y, z), covariance, axes)
-    for c in range(len(slope)):
-        slope[c] = 0.0
     stretch = 1.0
     intercept = gap(sensor, level + baseline(sensor), row["value"])
     if sensor["kind"] == RANGE:

@@ -62,6 +62,16 @@ MOST_STICKINESS = {"range": 0.7, "position": 0.95}
 """A line of sight lasts, and so does a street canyon. Elsewhere it would only let a track ignore
 for good the one sensor that disagrees."""
 
+VELOCITY_NOISE, COURSE_NOISE, VELOCITY_OUTLIERS = 0.3, 0.04, 0.2
+"""A receiver's velocity is off by so many m/s, and by this share of the speed: a course is rounded,
+and lags in a turn. Filtered and stale ones make for many outliers."""
+THROUGH_SLAB = 0.3
+"""The odds that a sensor other than a receiver of signal strengths reads through a floor."""
+FLOOR_TIME = 600.0
+"""In seconds: about how long a tag keeps to a floor."""
+FLOOR_EVIDENCE = 5.0
+"""The most nats a second, or a step, that readings give one floor over another, as errors last."""
+
 REST = 0.2
 """In seconds: the damping time that marks the regime of rest, in which a tag only creeps."""
 BRAKING = 4.0
@@ -114,9 +124,6 @@ IN_USE = 5.0
 # Status.
 RIVAL_DISTANCE = 100.0
 """The mean squared distance, in the main mode's deviations, from which a mode is another answer."""
-SIGNAL_GRAIN = 0.1
-"""Of the receivers' spread: the least deviation in that, since particles are narrower than the
-answer that signal strengths give together."""
 RIVAL_WEIGHT = 0.05
 """Other answers with less than this lie outside a 95% ellipse anyway."""
 MISFIT_ALLOWED = 1 / 3
@@ -127,8 +134,6 @@ QUIET_STEPS = 3
 """Steps that must fit before a new or lost track is trusted."""
 SEARCH_WEIGHT = 0.3
 """The belief, before its readings, that a track which raised the alarm is elsewhere."""
-MARGIN, LEAST_MARGIN = 0.05, 1.0
-"""Around the receivers' box, as a share of its longer side and in metres: they hang on walls."""
 
 # The effort of inference. These trade time for closeness to the exact posterior.
 MOST_REGIMES = 16

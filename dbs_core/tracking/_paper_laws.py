@@ -7,7 +7,7 @@ from dbs_core._paper.gaussians import Affine
 from dbs_core._paper.stacks import above, identity, shared
 from dbs_core.tracking._laws import misses, regress
 from dbs_core.tracking._motion import motion_terms
-from dbs_core.tracking._records import ROW, Records
+from dbs_core.tracking._records import ROW, VELOCITY, Records
 from dbs_core.tracking._rows import hear
 from dbs_core.tracking._tables import tables
 from dbs_core.tracking.site import Site
@@ -26,13 +26,14 @@ class SiteLaws:
         self.linear_size, self.size = site.dimensions, 2 * site.dimensions
         self._site, self._step = site, step
         self._tables = tables(site, step)
-        self.bounds = self._tables.site[0]["walls"]
+        self.bounds = self._tables.site[0]["bounds"]
         self._drifts = np.array([s.drift**2 + s.shared_drift**2 for s in site.sensors])
 
     def values(self, readings: list[float], particles: Floats) -> Floats:
         """The rows of `readings`. One far from all that `particles` expect gets a wide error."""
         room = np.zeros(len(readings), ROW)
         heard = room[: hear(self._tables, np.array(readings, dtype=np.float64), room)]
+        heard = heard[heard["axis"] < VELOCITY]
         heard["variance"] += self._drifts[heard["sensor"]]
         rows, variances = np.column_stack([heard[name] for name in _FIELDS]), heard["variance"]
         residuals = self._misses(particles, rows)

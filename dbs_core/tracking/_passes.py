@@ -18,9 +18,10 @@ from dbs_core.tracking._forward import advance
 from dbs_core.tracking._learning import learn
 from dbs_core.tracking._model import MOST_MODES, MOST_ROUNDS
 from dbs_core.tracking._records import TRELLIS_TYPES, Belief, Trellis
+from dbs_core.tracking._report import MODE_WIDTH, MODES_WIDTH, PLANE_WIDTH, SPACE_WIDTH
 from dbs_core.tracking._tables import tables
 from dbs_core.tracking._workspace import workspace
-from dbs_core.tracking.interface import ESTIMATE, READING_WIDTH
+from dbs_core.tracking.interface import ESTIMATE, READING_WIDTH, Mode, Placed
 from dbs_core.tracking.site import Site
 
 Trace = tuple[bytes, bytes, bytes, bytes]
@@ -32,6 +33,7 @@ _NO_READINGS = np.frombuffer(b"")
 _USUAL_READINGS = 64
 _LEARNT = 0.05  # A round that moves the tuning less than this has nothing more to learn.
 _MOST_LEARNING_ROUNDS = 12
+_NEGLIGIBLE = 1e-3
 _MIXER = 0x9E3779B97F4A7C15
 
 
@@ -54,7 +56,8 @@ class Passes:
     def __init__(self, site: Site, settings: Settings, step: float) -> None:
         self.tables = tables(site, step)
         self.health: Floats = np.zeros((len(site.sensors), 3))
-        self.result = np.zeros(ESTIMATE + (7 if site.dimensions == 2 else 12))
+        self._width = ESTIMATE + PLANE_WIDTH + SPACE_WIDTH * (site.dimensions == 3)
+        self.result = np.zeros(self._width + MODES_WIDTH * bool(site.has_zones or site.floors))
         self.learns = len(self.tables.regimes) > 1 or any(s.adaptation > 1 for s in site.sensors)
         self._least_rounds = settings.iterations
         self._work = workspace(self.tables, settings)
@@ -200,12 +203,25 @@ class Passes:
         finer.guides[:, -1] += moves
         finer.rivals[:, -1] += moves
         results = self.results(window, 0, len(steps))[added]
-        return shifted(results, (wanted - within) * step)
+        return self.shifted(results, (wanted - within) * step)
 
+    def shifted(self, results: Floats, seconds: Floats) -> Floats:
+        """Estimates moved along their velocities, for a part of a step."""
+        moves = seconds[:, None] * results[:, ESTIMATE + 2 : ESTIMATE + 4]
+        for at in (ESTIMATE, *range(self._width + 1, len(self.result), MODE_WIDTH)):
+            results[:, at : at + 2] += moves
+        if self._width > ESTIMATE + PLANE_WIDTH:
+            results[:, ESTIMATE + 7] += seconds * results[:, ESTIMATE + 8]
+        return results
 
-def shifted(results: Floats, seconds: Floats) -> Floats:
-    """Estimates moved along their velocities, for a part of a step."""
-    results[:, ESTIMATE : ESTIMATE + 2] += seconds[:, None] * results[:, ESTIMATE + 2 :][:, :2]
-    if results.shape[1] > ESTIMATE + 7:
-        results[:, ESTIMATE + 7] += seconds * results[:, ESTIMATE + 8]
-    return results
+    def published(self, result: list[float]) -> list[float]:
+        """A result as the caller gets it."""
+        if len(result) == self._width:
+            return result
+        placed, (share, *answers) = Placed(result[: self._width]), result[self._width :]
+        if share > _NEGLIGIBLE:
+            placed.modes = Mode(1.0 - share, 0, *answers[:5]), Mode(share, 0, *answers[5:])
+        else:
+            x, y, _, _, xx, xy, yy = result[ESTIMATE : ESTIMATE + PLANE_WIDTH]
+            placed.modes = (Mode(1.0, 0, x, y, xx, xy, yy),)
+        return placed

@@ -17,6 +17,8 @@ KINDS = get_args(Kind)
 RANGE, RSSI, BEARING, TDOA, POSITION, KIND_COUNT = range(len(KINDS) + 1)
 NONE = -1
 """In place of the index of a slot, a sensor or a regime."""
+ELEVATION, VELOCITY = 1, 3
+"""A row's axis, if it is a bearing's second value; and that of a velocity along x."""
 UNHEARD = -2
 """In place of the only sensor heard, before there is one."""
 

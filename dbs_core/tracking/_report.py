@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import condition, mix
 from dbs_core._jit import kernel
@@ -9,6 +11,9 @@ from dbs_core.tracking._model import RIVAL_DISTANCE, RIVAL_WEIGHT
 from dbs_core.tracking._records import Record
 from dbs_core.tracking.interface import DISAGREEMENT, EFFECTIVE_SHARE, ESTIMATE, INNOVATION, STATUS
 
+PLANE_WIDTH, SPACE_WIDTH, MODE_WIDTH = 7, 5, 5
+MODES_WIDTH = 1 + 2 * MODE_WIDTH
+"""A result may end in the rivals' weight, then the place and covariance of each answer."""
 _BEYOND = 1e-6  # The density beyond the bounds, over that within.
 
 
@@ -18,14 +23,18 @@ def is_rival(main: Record, other: Record, site: Record) -> bool:
     own, its = main["covariance"], other["covariance"]
     dx, dy = other["position"][0] - main["position"][0], other["position"][1] - main["position"][1]
     xx, xy, yy = its[0, 0] + dx * dx, its[0, 1] + dx * dy, its[1, 1] + dy * dy
-    grain = site["grain"] ** 2
-    along_x, along_y = own[0, 0] + grain, own[1, 1] + grain
-    determinant = along_x * along_y - own[0, 1] ** 2
-    square = (along_y * xx - 2.0 * own[0, 1] * xy + along_x * yy) / determinant
+    determinant = np.float64(own[0, 0]) * own[1, 1] - np.float64(own[0, 1]) ** 2
+    square = (own[1, 1] * xx - 2.0 * own[0, 1] * xy + own[0, 0] * yy) / determinant
     if site["dimensions"] == 3:
         dz = other["position"][2] - main["position"][2]
-        square += (its[2, 2] + dz * dz) / (own[2, 2] + grain)
+        square += (its[2, 2] + dz * dz) / own[2, 2]
     return bool(square > RIVAL_DISTANCE)
+
+
+@kernel
+def _note_mode(gaussian: Floats, hidden: Floats, out: Floats) -> None:
+    out[0], out[1], out[2] = gaussian[-1, 0], gaussian[-1, 1], gaussian[0, 0] + hidden[0, 0]
+    out[3], out[4] = gaussian[0, 1] + hidden[0, 1], gaussian[1, 1] + hidden[1, 1]
 
 
 @kernel
@@ -46,6 +55,11 @@ def report(
     """
     axes, size = site["dimensions"], main.shape[1]
     mean, out, shift = main[size], result[ESTIMATE:], spare[:size]
+    if len(out) > PLANE_WIDTH + SPACE_WIDTH:
+        modes = out[len(out) - MODES_WIDTH :]
+        modes[0] = share
+        _note_mode(main, hidden, modes[1:])
+        _note_mode(rivals if share > 0.0 else main, hidden, modes[1 + MODE_WIDTH :])
     if share > RIVAL_WEIGHT:
         pull = share * min(share / (1.0 - share), 1.0) ** 2
         for i in range(size):
@@ -55,7 +69,7 @@ def report(
     for a in range(axes):
         _truncate(main, a, site["bounds"][0, a], site["bounds"][1, a], shift)
     for a in range(axes):
-        mean[a] = min(max(mean[a], site["walls"][0, a]), site["walls"][1, a])
+        mean[a] = min(max(mean[a], site["bounds"][0, a]), site["bounds"][1, a])
         for b in range(axes):
             main[a, b] += hidden[a, b]
     result[STATUS], result[INNOVATION] = step["status"], step["innovation"]

@@ -21,7 +21,7 @@ from dbs_core.tracking._model import (
     WILD,
 )
 from dbs_core.tracking._motion import delay_variance
-from dbs_core.tracking._records import NONE, POSITION, Belief, Record, Records, Trellis
+from dbs_core.tracking._records import NONE, POSITION, VELOCITY, Belief, Record, Records, Trellis
 from dbs_core.tracking._rows import follow_slots, restore_slots
 from dbs_core.tracking._status import fitting_share
 from dbs_core.tracking._tables import Tables
@@ -48,7 +48,7 @@ def relinearise(
         for i in range(len(at_mean)):
             at_mean[i] = marginal[-1, i]
         for a in range(axes):
-            at_mean[a] = min(max(at_mean[a], site["walls"][0, a]), site["walls"][1, a])
+            at_mean[a] = min(max(at_mean[a], site["bounds"][0, a]), site["bounds"][1, a])
         for at in range(first, first + count):
             row, line, slope = trellis.rows[at], chain.lines[at], chain.slopes[at]
             before = 0.0 if guided else line["intercept"] + _dot(slope, marginal[-1])
@@ -217,6 +217,8 @@ def _observe_noise(
 ) -> None:
     """Each part of the error's variance is credited with its share of the squared innovation."""
     counted = 1.0
+    if row["axis"] >= VELOCITY:
+        return
     if kind == POSITION:
         counted = 0.0 if row["fresh"] else 1.0 / (1.0 + (row["since"] / STICKING_TIME) ** 4)
     for c in range(WILD):

@@ -8,31 +8,37 @@ from dbs_core.tracking._model import (
     BAND_WIDTH,
     BANDS,
     CLASSES,
+    COURSE_NOISE,
     FIRST_FIX_WILD,
     REPEAT_DISTANCE,
     USUAL_MEMORY,
+    VELOCITY_NOISE,
     WILD,
 )
-from dbs_core.tracking._records import NONE, POSITION, TDOA, Record, Records
-from dbs_core.tracking._tables import Tables
+from dbs_core.tracking._records import BEARING, NONE, POSITION, TDOA, VELOCITY, Record, Records
+from dbs_core.tracking._tables import OWN_SENSORS, Tables
 from dbs_core.tracking.interface import READING_WIDTH
 
 
 @kernel
 def hear(tables: Tables, readings: Floats, rows: Records) -> int:
     """Make a row of each measured value, and count them. A negative sensor is the table's last."""
-    count = 0
+    count, last = 0, len(tables.sensors) - 1
     for at in range(0, len(readings), READING_WIDTH):
-        index = int(readings[at]) if readings[at] >= 0.0 else len(tables.sensors) - 1
-        sensor, first = tables.sensors[index], count
-        stated, other = readings[at + 2], readings[at + 4]
-        for axis in range(tables.site[0]["dimensions"] if sensor["kind"] == POSITION else 1):
-            if math.isfinite(readings[at + 3 + axis]):
-                row = rows[count]
-                row["sensor"], row["axis"], row["value"] = index, axis, readings[at + 3 + axis]
-                row["reference"] = int(other) if sensor["kind"] == TDOA and other >= 0 else NONE
-                row["delay"] = readings[at + 1] - sensor["latency"]
-                row["variance"] = (stated if stated > 0.0 else sensor["noise"]) ** 2
+        index = int(readings[at]) if readings[at] >= 0.0 else last
+        sensor, first, values = tables.sensors[index], count, readings[at + 3 : at + 6]
+        kind, stated, delay = sensor["kind"], readings[at + 2], readings[at + 1] - sensor["latency"]
+        axes = tables.site[0]["dimensions"] if kind == POSITION else 1 + (kind == BEARING)
+        noise, shift = stated if stated > 0.0 else sensor["noise"], 0
+        if kind == POSITION and math.isnan(values[0]):
+            index, axes, shift, values, stated = last - 1, 2, VELOCITY, values[1:], 0.0
+            noise = math.hypot(VELOCITY_NOISE, COURSE_NOISE * math.hypot(values[0], values[1]))
+        for axis in range(axes):
+            if math.isfinite(values[axis]):
+                row, first = rows[count], first if kind == POSITION else count
+                row["sensor"], row["axis"], row["value"] = index, axis + shift, values[axis]
+                row["reference"] = int(values[1]) if kind == TDOA and values[1] >= 0 else NONE
+                row["delay"], row["variance"] = delay, noise * noise
                 row["band"] = 0 if stated > 0.0 and readings[at] >= 0.0 else NONE
                 row["excess"], row["load"], row["joint"], row["since"] = 0.0, 1.0, 0, 0.0
                 rows[first]["joint"] += 1
@@ -106,7 +112,7 @@ def _slot_of(
 ) -> tuple[int, bool]:
     """A drift's slot, and whether it is new to it. Where all are taken, the stalest yields."""
     stalest, oldest = NONE, summary["index"]
-    if sensor == len(tables.sensors) - 1:
+    if sensor >= len(tables.sensors) - OWN_SENSORS:
         return NONE, False
     for at in range(len(tables.shared), summary["slots"]):
         if slots[at]["sensor"] == sensor and slots[at]["axis"] == axis:

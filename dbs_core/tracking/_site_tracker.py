@@ -10,7 +10,7 @@ from dbs_core._arrays import Floats
 from dbs_core.settings import Settings
 from dbs_core.tracking._dumps import Saved, Snapshot
 from dbs_core.tracking._model import MEMORY, RERUN_LOSS, REVIEW, YOUNG
-from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window, shifted
+from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window
 from dbs_core.tracking._records import STEP
 from dbs_core.tracking.interface import Hindsight, WildReading
 from dbs_core.tracking.site import Site
@@ -90,7 +90,7 @@ class SiteTracker:
         """Filter step `index`, and give its result."""
         self._wake()
         self._step(index, array("d", readings).tobytes(), counted=True)
-        return self._result.copy()
+        return self._passes.published(self._result.copy())
 
     def _step(self, index: int, readings: bytes, *, counted: bool = False) -> None:
         passes, values = self._passes, np.frombuffer(readings)
@@ -166,6 +166,7 @@ class SiteTracker:
             results = [self._result.copy()]
         else:
             results = self._passes.results(window, skipped, count).tolist()
+        results = [*map(self._passes.published, results)]
         return Hindsight(results, _wild_readings(self._passes, window, skipped, count))
 
     def _window(self, first: int, count: int) -> Window:
@@ -197,8 +198,9 @@ class SiteTracker:
                 passes.advance(self._belief, index, np.frombuffer(b""), self._seed)
             results.append(passes.result.tolist() if index > self._indices[-1] else self._result)
         seconds = (np.array(moments) - indices) * passes.tables.site[0]["step"]
-        rows: list[list[float]] = shifted(np.array(results, ndmin=2), seconds).tolist()
-        return rows
+        return [
+            *map(passes.published, passes.shifted(np.array(results, ndmin=2), seconds).tolist())
+        ]
 
     def _anchor(self, number: int | None = None) -> int:
         """The last snapshot at or before a step: by default the one last forgotten."""
@@ -280,6 +282,12 @@ class SiteTracker:
         if not 0 <= count <= len(self):
             raise ValueError(f"asked for {count} steps, but {len(self)} are held")
         return count
+
+    @property
+    def indices(self) -> Sequence[int]:
+        """Of the steps that are held."""
+        indices = self._indices if self._saved is None else self._saved.indices
+        return indices[len(indices) - len(self) :]
 
     @property
     def evidence(self) -> float:

@@ -5,7 +5,16 @@ import math
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
 from dbs_core._linalg import fill
-from dbs_core.tracking._records import BEARING, NONE, POSITION, RANGE, RSSI, Record, Records
+from dbs_core.tracking._records import (
+    BEARING,
+    ELEVATION,
+    NONE,
+    POSITION,
+    RANGE,
+    RSSI,
+    Record,
+    Records,
+)
 from dbs_core.tracking._tables import Tables
 
 _FIX_REACH = 1000.0  # In deviations of the fix: as far as a first fix may be wrong.
@@ -26,6 +35,8 @@ def _guess(tables: Tables, row: Record, axis: int) -> tuple[float, float]:
         distance = 10.0 ** min((sensor["power"] - value) / (10.0 * sensor["exponent"]), 5.0)
         return place, min(max(distance, extent / 4, 2.0), 1.5 * extent + 0.2 * distance)
     if kind == BEARING:
+        if row["axis"] == ELEVATION:
+            return math.nan, 1.5 * extent
         return place + extent * (math.cos(value), math.sin(value), 0.0)[axis], 1.5 * extent
     named = row["reference"]
     other = sensor["reference"] if named == NONE else tables.sensors[named]["position"]

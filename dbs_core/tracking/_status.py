@@ -10,7 +10,7 @@ from dbs_core.tracking._model import (
     QUIET_STEPS,
     RIVAL_WEIGHT,
 )
-from dbs_core.tracking._records import NONE, POSITION, UNHEARD, Record, Records
+from dbs_core.tracking._records import ELEVATION, NONE, POSITION, UNHEARD, Record, Records
 from dbs_core.tracking._tables import Tables
 from dbs_core.tracking.interface import Status
 
@@ -55,6 +55,7 @@ def judge(tables: Tables, summary: Record, rows: Records, rise: float, rivals: f
     for row in rows:
         alone = summary["lone_sensor"] == UNHEARD or summary["lone_sensor"] == row["sensor"]
         is_fix = tables.sensors[row["sensor"]]["kind"] == POSITION
+        is_fix |= row["axis"] == ELEVATION and tables.site[0]["dimensions"] == 2  # As good as one.
         summary["lone_sensor"] = row["sensor"] if alone and not is_fix else NONE
     summary["alarm"] = min(max(summary["alarm"] + rise, 0.0), 1.5 * ALARM)
     summary["quiet"] = 0 if rise > 0.0 else summary["quiet"] + 1

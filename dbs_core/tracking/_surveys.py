@@ -7,7 +7,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.tracking._laws import misses
 from dbs_core.tracking._records import NONE, ROW
-from dbs_core.tracking._tables import SHARED, _sensor_table
+from dbs_core.tracking._tables import SHARED, sensor_table
 from dbs_core.tracking.site import Sensor, SignalMap
 
 
@@ -16,7 +16,7 @@ def read_law(sensor: Sensor, x: Floats, y: Floats, z: Floats) -> Floats:
     row, values = np.zeros(1, ROW), np.empty(len(x))
     row["reference"] = NONE
     maps = np.zeros(0) if sensor.signal_map is None else sensor.signal_map.values.flatten()
-    table = _sensor_table((sensor,), np.zeros(0, SHARED))
+    table = sensor_table((sensor,), np.zeros(0, SHARED))
     misses(table, maps.astype(np.float64), row[0], np.array([x, y, z]), values)
     return values
 

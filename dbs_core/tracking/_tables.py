@@ -15,6 +15,8 @@ _LAW = ("offset", "latency", "scale", "power", "exponent")
 _ERRORS = ("noise", "adaptation", "trust", "drift", "drift_time", "blocked_bias")
 _HIDDEN = ("hidden_bias", "shared_hidden_bias")
 _LEARNABLE = ("drift", "drift_time", "blocked_bias")
+OWN_SENSORS = 2
+"""At the end of the table, and with no drift."""
 _SCALE_TIME = 3600.0
 _SHARED_SLOWER = 10.0
 
@@ -46,13 +48,11 @@ SITE = layout(
     ("height", "f8"),
     ("step", "f8"),
     ("extent", "f8"),  # the sensors' root mean square distance from their centre
-    ("grain", "f8"),  # the least deviation by which modes are told apart
     ("switch_time", "f8"),
     ("speed", "f8"),  # the deviation of a new tag's velocity
     ("offset_variance", "f8"),  # of the ranges, a priori
     ("scale_variance", "f8"),
     ("bounds", "f8", (2, 3)),  # infinite where there are none
-    ("walls", "f8", (2, 3)),  # the bounds that no estimate passes
     ("box", "f8", (2, 2)),  # around the sensors of ranges, in the plane
 )
 SHARED = layout(("code", "i8"), ("variance", "f8"), ("time", "f8"))
@@ -63,7 +63,7 @@ class Tables(NamedTuple):
     """What all the tracks of a site share."""
 
     site: Records  # (1,)
-    sensors: Records  # the site's, then one for the estimates that an old dump hands on
+    sensors: Records  # the site's, then one for velocities, and one for an old dump's estimates
     kinds: Records
     shared: Records  # the states common to a kind, which take the first slots
     regimes: Records
@@ -74,14 +74,16 @@ def tables(site: Site, step: float) -> Tables:
     """Lay out `site` for steps `step` seconds apart."""
     shared = _shared_states(site.sensors)
     inherited = Sensor(kind="position", noise=1.0, outliers=0.0)
-    sensors = _sensor_table((*site.sensors, inherited), shared)
+    velocity = Sensor(kind="position", noise=model.VELOCITY_NOISE, outliers=model.VELOCITY_OUTLIERS)
+    sensors = sensor_table((*site.sensors, velocity, inherited), shared)
+    own = sensors[:-OWN_SENSORS]
     kinds = np.zeros(KIND_COUNT, KIND)
     kinds["noise"] = 1.0
     kinds["most_stickiness"] = [model.MOST_STICKINESS.get(name, 0.0) for name in KINDS]
     kinds["lasting_noise"] = [model.LASTING_NOISE.get(name, 0.0) for name in KINDS]
-    for kind in np.unique(sensors["kind"][:-1]):
+    for kind in np.unique(own["kind"]):
         for name in ("noise", "drift", "shares"):
-            kinds[name][kind] = sensors[name][:-1][sensors["kind"][:-1] == kind].mean(axis=0)
+            kinds[name][kind] = own[name][own["kind"] == kind].mean(axis=0)
     regimes = np.array([tuple(regime) for regime in site.motion.regimes], REGIME)
     if len(regimes) > model.MOST_REGIMES:
         raise ModelError(
@@ -97,22 +99,19 @@ def _site_record(site: Site, step: float) -> Records:
     about, motion = np.zeros(1, SITE), site.motion
     about["dimensions"], about["drift_states"] = site.dimensions, site.drift_states
     about["height"], about["step"], about["extent"] = site.height, step, _extent(site)
-    about["grain"] = model.SIGNAL_GRAIN * about["extent"] * bool(_coverage(site))
     # Of two stated regimes, half the draws keep the one that they had.
     about["switch_time"] = motion.switch_time / (1 if motion.ladder else 2)
     about["speed"], about["has_ladder"] = _start_speed(motion, site.sensors), bool(motion.ladder)
     ranges = [s for s in site.sensors if s.kind == "range" and s.adaptation > 1.0]
     about["offset_variance"] = max((s.offset_error for s in ranges), default=0.0) ** 2
     about["scale_variance"] = max((s.scale_error for s in ranges), default=0.0) ** 2
-    about["bounds"] = about["walls"] = [[-math.inf], [math.inf]]
-    for row, corner in zip(about["bounds"][0], site.bounds or _coverage(site), strict=False):
+    about["bounds"] = [[-math.inf], [math.inf]]
+    for row, corner in zip(about["bounds"][0], site.bounds or (), strict=False):
         row[: len(corner)] = corner
-    about["box"] = about["walls"][0, :, :2]
+    about["box"] = [[-math.inf], [math.inf]]
     if len(ranges) > 2:
         places = np.array([sensor.position[:2] for sensor in ranges])
         about["box"] = places.min(axis=0), places.max(axis=0)
-    if site.bounds:
-        about["walls"] = about["bounds"]
     return about
 
 
@@ -135,7 +134,8 @@ def _shared_states(sensors: tuple[Sensor, ...]) -> Records:
     return np.array(found, SHARED)
 
 
-def _sensor_table(sensors: tuple[Sensor, ...], shared: Records) -> Records:
+def sensor_table(sensors: tuple[Sensor, ...], shared: Records) -> Records:
+    """A record of each sensor."""
     table, start = np.zeros(len(sensors), SENSOR), 0
     for name in ("position", "reference", *_LAW, *_ERRORS, *_HIDDEN):
         table[name] = [getattr(sensor, name) for sensor in sensors]
@@ -168,15 +168,6 @@ def _classes(sensor: Sensor) -> tuple[tuple[float, ...], ...]:
         shares.append(getattr(sensor, share) * splits[c])
         learnt.append(sensor.learns(share) and not is_fix)
     return ladder.widths, ladder.biases, ladder.fits, tuple(shares), tuple(learnt)
-
-
-def _coverage(site: Site) -> tuple[tuple[float, ...], ...]:
-    """Soft bounds for a site of receivers alone, to whom a loud tag far off is like a near one."""
-    if len(site.sensors) < 3 or any(sensor.kind != "rssi" for sensor in site.sensors):
-        return ()
-    places = np.array([sensor.position[:2] for sensor in site.sensors])
-    margin = max(model.LEAST_MARGIN, model.MARGIN * float(np.ptp(places, axis=0).max()))
-    return tuple(places.min(axis=0) - margin), tuple(places.max(axis=0) + margin)
 
 
 def _extent(site: Site) -> float:

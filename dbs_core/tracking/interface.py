@@ -10,7 +10,8 @@ READING_WIDTH = 6
 """A reading is six floats: the sensor's index; its time less the step's, in seconds; the
 deviation of its error, or NaN for the sensor's own; and three values, NaN where unused. The
 second value of a time difference may be the index of its reference, and that of a bearing its
-elevation. A signal strength may be followed by its receiver's x and y. A fix whose first value is
+elevation. A signal strength may be followed by its receiver's x and y; if it is NaN, the receiver
+is not silent but has nothing to say. A fix whose first value is
 NaN gives the tag's vx and vy."""
 
 
@@ -118,6 +119,13 @@ class ContinuousTracker(Tracker, Protocol):
 
     def forecast(self, moments: Sequence[float]) -> list[list[float]]:
         """The filtered results at moments in or after the newest step."""
+
+
+class Renumbered(Protocol):
+    """A tracker that can follow a change of the site's sensors."""
+
+    def renumber(self, sensors: Sequence[int]) -> None:
+        """After `load`, give each sensor of the dump its new index, or -1 if it is gone."""
 
 
 class TrackerFactory(Protocol):

@@ -9,6 +9,7 @@ import math
 import struct
 from collections.abc import Sequence
 from enum import IntEnum
+from typing import cast
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from dbs_core._paper.window import StepWindow
 from dbs_core._window import Filtered
 from dbs_core.errors import ModelError, NumericalError
 from dbs_core.settings import Settings
+from dbs_core.tracking._choice import default_trackers
 from dbs_core.tracking._paper_laws import SiteLaws
-from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers, SiteTracker
-from dbs_core.tracking.interface import ESTIMATE, STATUS, Status
+from dbs_core.tracking.interface import ESTIMATE, STATUS, Renumbered, Status, Tracker
 from dbs_core.tracking.site import Site
 
 _VERSION = 1
@@ -48,7 +49,7 @@ class PaperSiteTrackers:
     def __init__(self, site: Site, settings: Settings, step: float) -> None:
         self._site, self._settings = site, settings
         self._laws = SiteLaws(site, step)
-        self._guides = ExtrinsicSiteTrackers(site, Settings(), step)
+        self._guides = default_trackers(site, Settings(), step)
         self.sensor_health = self._guides.sensor_health
 
     def create(self, seed: int) -> "PaperSiteTracker":
@@ -72,7 +73,7 @@ class PaperSiteTrackers:
 class PaperSiteTracker:
     """A `Tracker` whose window and guide hold the same steps."""
 
-    def __init__(self, site: Site, laws: SiteLaws, window: StepWindow, guide: SiteTracker) -> None:
+    def __init__(self, site: Site, laws: SiteLaws, window: StepWindow, guide: Tracker) -> None:
         self._laws, self._window, self._guide = laws, window, guide
         self._axes = site.dimensions
         self._state = ESTIMATE + np.array(_STATE[self._axes])
@@ -143,7 +144,7 @@ class PaperSiteTracker:
 
     def renumber(self, sensors: Sequence[int]) -> None:
         """After `load`, and with no step held, give each sensor its new index or -1."""
-        self._guide.renumber(sensors)
+        cast(Renumbered, self._guide).renumber(sensors)
 
     def _normal(self, result: list[float]) -> Normal:
         columns = np.array(result)

@@ -8,7 +8,7 @@ from dbs_core._arrays import Floats
 from dbs_core.tracking._model import REST
 
 if TYPE_CHECKING:
-    from shapely import Geometry
+    from shapely.geometry.base import BaseGeometry
 
 Kind = Literal["range", "rssi", "bearing", "tdoa", "position"]
 Point = tuple[float, float, float]
@@ -195,7 +195,7 @@ OUTDOORS = Motion(
 class Zone(NamedTuple):
     """An area in the site's metres, on the floor with this index or else on all."""
 
-    shape: "Geometry"
+    shape: "BaseGeometry"
     floor: int | None = None
 
 
@@ -223,3 +223,7 @@ class Site:
     slab_loss: float = 6.0
     wall_loss: float = 3.0
     presence: SignalMap | None = None
+
+    def slabs_between(self, z: float, other: float) -> int:
+        """How many floors lie between two heights."""
+        return sum((z >= level) != (other >= level) for level in self.floors[1:])

@@ -90,7 +90,10 @@ class Saved(NamedTuple):
         if start is not None:
             old = start.memory
             memory = old._replace(
-                hearing=old.hearing._replace(receivers=renamed(old.hearing.receivers)),
+                hearing=old.hearing._replace(
+                    excused=tuple(sensors[i] for i in old.hearing.excused),
+                    receivers=renamed(old.hearing.receivers),
+                ),
                 stay=renamed(old.stay),
                 learnt=old.learnt._replace(offsets=renamed(old.learnt.offsets)),
             )
@@ -116,7 +119,7 @@ def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
         walking.reshape(layers, count, rows, count, columns),
     )
     position, velocity = map(tuple, head["motion"])
-    patch = passes.plan.patch_around(*position[:2], None)
+    patch = passes.plan.patch_around(position)
     if np.array_equal(passes.plan.edges(own := tuple(head["patch"]), 0), x_edges):
         patch = (0, 0) if passes.plan.is_whole else own
     grid = passes.grid(patch)
@@ -132,7 +135,7 @@ def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
     return State(Memory(head["index"], grid, hearing, stay, learnt, head["lesson"], found), belief)
 
 
-_UNHEARD = Hearing(0.0, 0.0, 0.0, 0, False, {})
+_UNHEARD = Hearing(0.0, 0.0, 0.0, 0, False, (), {})
 
 
 def _bare(passes: Passes, patch: tuple[int, int], belief: Belief) -> Moments:
@@ -151,7 +154,7 @@ def _from_gaussians(state: bytes, passes: Passes) -> Saved:
     old = _records.parts(saved.snapshot.belief)
     size = 2 * site.dimensions + len(old.slots)
     gaussian = old.gaussians.reshape(-1, size + 1, size)[old.modes["weight"].argmax()]
-    patch = passes.plan.patch_around(*gaussian[-1, :2].tolist(), None)
+    patch = passes.plan.patch_around(gaussian[-1].tolist())
     grid, variance = passes.grid(patch), float(gaussian[0, 0] + gaussian[1, 1])
     if not math.isfinite(variance):
         raise ValueError

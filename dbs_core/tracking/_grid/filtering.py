@@ -18,6 +18,7 @@ from dbs_core.tracking._grid.walking import Belief, Walking, stays
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
 
+_KEPT_GRIDS = 16  # Beside those that tracks are on.
 Stay = dict[Receiver, Average]
 """Each receiver's readings since the tag came to where it is."""
 
@@ -50,7 +51,7 @@ class Grid:
 class Memory(NamedTuple):
     """All but the belief that the filter carries from one step to the next."""
 
-    index: int
+    step: int
     grid: Grid
     hearing: Hearing
     stay: Stay
@@ -82,7 +83,7 @@ class Passes:
         self.errors = [Errors.of(sensor, bool(self.plan.rooms)) for sensor in site.sensors]
         self.unlearnt = calibration(site, np.zeros((4, 3)), {})
         self._in_use: WeakValueDictionary[Patch, Grid] = WeakValueDictionary()
-        self.grid = lru_cache(maxsize=48)(self._grid)
+        self.grid = lru_cache(maxsize=_KEPT_GRIDS)(self._grid)
 
     def _grid(self, patch: Patch) -> Grid:
         grid = self._in_use.get(patch) or Grid(self.plan, patch, self.errors, self.step)
@@ -94,7 +95,7 @@ class Passes:
     ) -> tuple[State, Trace]:
         """Filter a step."""
         last = None if state is None else state.memory
-        seconds = math.inf if last is None else (index - last.index) * self.step
+        seconds = math.inf if last is None else (index - last.step) * self.step
         time, sensors = index * self.step, self.site.sensors
         hearing = listen(last and last.hearing, time, readings, sensors, self.errors, self.step)
         grid, learnt = self._grid_for(hearing, last), last.learnt if last else self.unlearnt
@@ -128,8 +129,8 @@ class Passes:
         if self.plan.is_whole:
             return self.grid((0, 0))
         if (centroid := self.plan.centroid(hearing)) is None:
-            return last.grid if last else self.grid(self.plan.patch_around(0.0, 0.0, None))
-        return self.grid(self.plan.patch_around(*centroid, last and last.grid.lattice.patch))
+            return last.grid if last else self.grid(self.plan.patch_around((0.0, 0.0)))
+        return self.grid(self.plan.patch_around(centroid, last and last.grid.lattice.patch))
 
     def replay(self, state: State | None, trace: Trace) -> State:
         """The state after a step that has been filtered before."""

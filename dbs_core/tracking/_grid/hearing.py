@@ -52,6 +52,7 @@ class Hearing(NamedTuple):
     rhythm: float
     readings: int
     together: bool  # whether the first step held all that there was to hear
+    excused: tuple[int, ...]  # sensors whose readings are being withheld
     receivers: dict[Receiver, Heard]
 
     def is_silent(self, receiver: Receiver) -> bool:
@@ -84,7 +85,7 @@ def listen(
     sums, delays = _sums(readings, sensors, errors), readings[1::READING_WIDTH]
     if last is None or not last.receivers:
         together = step >= model.TOGETHER or (len(sums) > 2 and min(delays) == max(delays))
-        last = Hearing(time, time, 0.0, 0, together, {})
+        last = Hearing(time, time, 0.0, 0, together, last.excused if last else (), {})
     receivers, rhythm = dict(last.receivers), last.rhythm
     for key, (precision, total) in sums.items():
         own, before, value = errors[key[0]], receivers.pop(key, None), total / precision
@@ -103,7 +104,9 @@ def listen(
     while len(receivers) > max(model.MOST_RECEIVERS, len(sums)):
         del receivers[next(iter(receivers))]
     count = min(last.readings + len(delays), model.SETTLING_READINGS)
-    return Hearing(last.began, time, rhythm, count, last.together, receivers)
+    named = {int(index) for index in readings[::READING_WIDTH]}
+    excused = named.union(last.excused).difference(key[0] for key in sums)
+    return Hearing(last.began, time, rhythm, count, last.together, (*sorted(excused),), receivers)
 
 
 def faded(heard: Heard, seconds: float, errors: Errors) -> Average:

@@ -10,6 +10,7 @@ from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.plan import Patch, Plan
 from dbs_core.tracking._surveys import read_map
 from dbs_core.tracking.interface import OUTSIDE
+from dbs_core.tracking.site import Point
 
 Masses = NDArray[np.float32]
 """A number for each cell: layers, then rows along y, then columns along x."""
@@ -57,7 +58,7 @@ class Lattice:
             return np.ones(self.size)
         if not (plan.is_whole or plan.rooms):
             crowding = sum(self.falling(x, y, plan.apart) ** 1.5 for x, y, _ in plan.places)
-            return np.array(crowding / np.max(crowding)) ** 2
+            return np.array((crowding / np.max(crowding)) ** 2)
         x, y = np.clip(self.x, *home[:, 0]), np.clip(self.y, *home[:, 1])
         sides = home[1] - home[0]
         reach = model.OUTSIDE_REACH * min(sides.max(), model.MOST_CELLS * plan.spacing)
@@ -73,8 +74,21 @@ class Lattice:
         """1 / (1 + (d / scale)^2), with d each cell's distance from a point."""
         return np.array(1.0 / (1.0 + ((self.x - x) ** 2 + (self.y - y) ** 2) / scale**2))
 
-    def walls_to(self, x: float, y: float) -> Floats:
-        """How many walls of its own floor stand between each cell and a point."""
+    def obstacles(self, point: Point) -> Floats:
+        """The loss in slabs and walls between each cell and a point, in dB."""
+        site = self.plan.site
+        slabs = np.array([site.slabs_between(z, point[2]) for z in self.plan.heights])[self.layers]
+        return np.array(site.slab_loss * slabs + site.wall_loss * self._walls_to(*point[:2]))
+
+    def cells_at(self, places: Floats) -> Ints:
+        """The nearest cell to each row of x, y and z."""
+        layers = np.abs(places[:, 2:] - self.plan.heights).argmin(axis=1)
+        rows = np.searchsorted(self.y_edges[1:-1], places[:, 1])
+        columns = np.searchsorted(self.x_edges[1:-1], places[:, 0])
+        return np.array(np.ravel_multi_index((layers, rows, columns), self.shape))
+
+    def _walls_to(self, x: float, y: float) -> Floats:
+        """Those of a cell's own floor."""
         if not self.plan.rooms:
             return np.zeros(self.size)
         way = np.linspace(0.0, 1.0, model.MOST_CELLS)[:, None]
@@ -92,7 +106,7 @@ class Lattice:
         if self.plan.site.dimensions == 3:
             square += (self.z - mean[2]) ** 2
         square /= variance + self.plan.spacing**2 / 4
-        return np.exp(-0.5 * np.minimum(square - square.min(), 50.0)).astype(np.float32)
+        return np.array(np.exp(-0.5 * np.minimum(square - square.min(), 50.0)), np.float32)
 
     @cached_property
     def features(self) -> Masses:

@@ -1,6 +1,7 @@
 """What a site's receivers, bounds, floors and zones say about where its tags can be."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from dbs_core.tracking._grid.hearing import Hearing
 from dbs_core.tracking.site import Sensor, Site
 
 if TYPE_CHECKING:
-    from shapely import Geometry
+    from shapely.geometry.base import BaseGeometry
 
 Patch = tuple[int, int]
 """The centre of a lattice, in strides. A small site has only (0, 0)."""
@@ -34,9 +35,9 @@ class Plan:
         finest = self.apart / model.CELLS_APART
         size = math.inf if self.home is None else float(np.ptp(self.home, axis=0).max())
         self.is_whole = size / model.MOST_CELLS <= self.apart / model.FEWEST_CELLS_APART
-        self.spacing = max(min([finest, *grids]), size / model.MOST_CELLS * self.is_whole or 0.0)
-        if not self.is_whole:
-            self.spacing = finest
+        self.spacing = (
+            max(min([finest, *grids]), size / model.MOST_CELLS) if self.is_whole else finest
+        )
 
     def _find_rooms(self) -> list[int]:
         """The zones that have walls, largest first, so that one within another wins."""
@@ -72,7 +73,7 @@ class Plan:
     def _find_heights(self) -> Floats:
         site = self.site
         if site.dimensions == 2:
-            return np.array(site.floors or [0.0]) + site.height
+            return np.array([level + site.height for level in site.floors or [0.0]])
         known = self.places[:, 2] if len(self.places) else np.zeros(1)
         low, high = known.min() - model.LAYER, known.max() + model.LAYER
         if site.bounds is not None and len(site.bounds[0]) == 3:
@@ -85,7 +86,7 @@ class Plan:
         """Of a layer in three dimensions."""
         return float(np.diff(self.heights)[0]) if len(self.heights) > 1 else 2 * model.LAYER
 
-    def shapes_on(self, layer: int, zones: list[int]) -> list[tuple[int, "Geometry"]]:
+    def shapes_on(self, layer: int, zones: list[int]) -> list[tuple[int, "BaseGeometry"]]:
         """Those of these zones that lie on a layer, with their shapes."""
         found = ((index, self.site.zones[index]) for index in zones)
         return [(index, zone.shape) for index, zone in found if zone.floor in (None, layer)]
@@ -100,10 +101,11 @@ class Plan:
                 x, y, total = x + weight * place[0], y + weight * place[1], total + weight
         return (x / total, y / total) if total else None
 
-    def patch_around(self, x: float, y: float, last: Patch | None) -> Patch:
+    def patch_around(self, point: Sequence[float], last: Patch | None = None) -> Patch:
         """The patch for a tag near a point: the `last` one, if that still will do."""
         if self.is_whole:
             return 0, 0
+        x, y = point[:2]
         if self.site.bounds is not None and self.home is not None:
             x, y = np.clip((x, y), *self.home).tolist()
         stride = model.PATCH_STRIDE * self.spacing

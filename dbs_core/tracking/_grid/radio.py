@@ -42,14 +42,14 @@ class Radio:
         nearest = np.argsort(distances, kind="stable")[: model.MOST_RECEIVERS]
         self._near = [(plan.listed[at], 0.0, 0.0) for at in nearest.tolist()]
         self._away = (np.log(lattice.density)).astype(np.float32)
-        self.law = lru_cache(maxsize=3 * model.MOST_RECEIVERS)(self._lay_out)
+        self.law = lru_cache(maxsize=model.MOST_RECEIVERS + 16)(self._lay_out)
 
     def _lay_out(self, receiver: Receiver) -> Records:
         lattice, plan, site = self._lattice, self._lattice.plan, self._lattice.plan.site
         sensor = site.sensors[receiver[0]]
         if sensor.unlisted:
             sensor = replace(sensor, position=(*receiver[1:], site.height))
-        x, y, z = sensor.position
+        z = sensor.position[2]
         # A cell's own size and the near field blunt the law as a difference in height would.
         blunt = (lattice.width**2 + lattice.depth**2) / 12 + model.NEAR_FIELD**2
         places = lattice.x, lattice.y, z + np.sqrt((lattice.z - z) ** 2 + blunt)
@@ -58,8 +58,7 @@ class Radio:
         path = read_law(replace(sensor, power=pivot, offset=0.0, signal_map=None), *places)
         loss, variance = np.zeros(lattice.size), np.zeros(lattice.size)
         if (grid := sensor.signal_map) is None:  # A map has measured what is in the way.
-            slabs = sum((lattice.z >= floor) != (z >= floor) for floor in site.floors[1:])
-            loss += site.wall_loss * lattice.walls_to(x, y) + site.slab_loss * slabs
+            loss += lattice.obstacles(sensor.position)
             variance += (model.OBSTACLE_ERROR * loss) ** 2
         elif grid.known is not None:
             known = read_map(grid, lattice.x, lattice.y, grid.known)
@@ -129,7 +128,7 @@ class Radio:
         return found
 
     def _weigh_silence(self, hearing: Hearing, weight: float) -> None:
-        silent = [key for key in self._near if hearing.is_silent(key)]
+        silent = [k for k in self._near if hearing.is_silent(k) and k[0] not in hearing.excused]
         if not silent:
             return
         heard = (each for key, each in hearing.receivers.items() if not hearing.is_silent(key))

@@ -118,7 +118,7 @@ class GridTracker:
         if moments is None:
             found = found[-count:]
         else:
-            indices = ([self._start.memory.index] if self._start else []) + self._indices[:count]
+            indices = ([self._start.memory.step] if self._start else []) + self._indices[:count]
             found = [self._at(moment, indices, found) for moment in moments]
         return Hindsight([result_of(self._passes.site, f, newest.settled) for f in found], wild)
 
@@ -164,7 +164,7 @@ class GridTracker:
         memory = self._catch_up()
         found, spreads = (
             memory.found,
-            (self._spread(memory.found, m - memory.index) for m in moments),
+            (self._spread(memory.found, m - memory.step) for m in moments),
         )
         site = self._passes.site
         return [result_of(site, between(found, found, 0.0, s), found.settled) for s in spreads]

@@ -78,12 +78,12 @@ class Walking:
         shares = np.outer(self._courses, self._courses).reshape(count, 1, count, 1)
         self._shares = shares.astype(np.float32)
         self._prior = lattice.prior.reshape(layers, 1, rows, 1, columns)
-        self._steady = self._prior * self._shares
-        self._walk = lru_cache(maxsize=32)(self._build_walk)
+        self._steady: Masses = self._prior * self._shares
+        self._walk = lru_cache(maxsize=16)(self._build_walk)
 
     def begin(self) -> Belief:
         """Before any reading."""
-        return Belief(self._prior / 2, self._steady / 2)
+        return Belief(self._prior.copy(), self._steady.copy()).normalised()
 
     def adopt(self, belief: Belief, x_edges: Floats, y_edges: Floats, heights: Floats) -> Belief:
         """A belief that was on other cells, on these."""
@@ -149,7 +149,7 @@ class Walking:
     def _along(self, edges: Floats, seconds: float) -> Masses:
         """The chances along an axis, from the rates between neighbouring cells."""
         widths, motion = np.diff(edges), self._motion
-        flow = 0.5 / np.diff(edges[1:] + edges[:-1]) * 2.0
+        flow = 1.0 / np.diff(edges[1:] + edges[:-1])
         rates = np.diag(flow / widths[:-1], 1) + np.diag(flow / widths[1:], -1)
         if len(self._courses) == 1:
             return _trimmed(_exponential(rates * spread_of(motion, seconds)))
