@@ -203,3 +203,24 @@ def test_rooms_and_floors_can_change_under_a_track_of_signal_strengths():
     ]
     assert (smoothed(outputs)[-1].zone, smoothed(outputs)[-1].floor) == ("den", person.at(0).floor)
     assert not live.notes.failures
+
+
+@pytest.mark.parametrize(("floor", "z"), [("down", 1), ("up", 4)])
+def test_ranges_tell_which_of_two_rooms_of_one_name_a_tag_is_in(floor, z):
+    anchors = {"A": (0, 0, 0.5), "B": (9, 0, 5), "C": (9, 9, 0.5), "D": (0, 9, 5), "E": (4, 5, 2)}
+    config = make_config(
+        sensors={name: {"kind": "range", "position": at} for name, at in anchors.items()},
+        floors={"up": {"level": 3}, "down": {"level": 0}},
+        zones={each: ROOMS["west"] | {"name": "bath", "floor": each} for each in ("up", "down")},
+        site={"height": 1},
+    )
+    noise = random.Random(0).gauss
+    readings = [
+        Reading(EPOCH + k / 10, name, math.dist((3, 4, z), at) + noise(0, 0.05))
+        for k in range(50)
+        for name, at in anchors.items()
+    ]
+    outputs = from_file(config, readings)
+    told = [(e.event, e.zone, e.floor) for e in events(outputs) if e.zone]
+    assert told == [("entered", "bath", floor), ("left", "bath", floor)]
+    assert {(each.zone, each.floor) for each in smoothed(outputs)} == {("bath", floor)}

@@ -34,8 +34,7 @@ class Zones:
         shapes = [zone.shape for zone in site.zones] or [shape_of(each) for each in features]
         self.keys: list[Key] = [(each.name, each.floor or "") for each in features]
         self.areas = {
-            key: Area(shape, self.in_degrees)
-            for key, shape in zip(self.keys, shapes, strict=True)
+            key: Area(shape, self.in_degrees) for key, shape in zip(self.keys, shapes, strict=True)
         }
         self._floors = {key: floors.index(key[1]) for key in self.keys if key[1]}
         self._boxes = Boxes.around(list(self.areas.values()))
