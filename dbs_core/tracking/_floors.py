@@ -12,8 +12,8 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.errors import ModelError
 from dbs_core.settings import Settings
-from dbs_core.tracking._model import FLOOR_EVIDENCE, FLOOR_TIME, THROUGH_SLAB
-from dbs_core.tracking._site_tracker import ExtrinsicSiteTrackers, SiteTracker
+from dbs_core.tracking._model import FLOOR_EVIDENCE, FLOOR_TIME, RIVAL_WEIGHT, THROUGH_SLAB
+from dbs_core.tracking._site_tracker import NO_LESSON, ExtrinsicSiteTrackers, SiteTracker
 from dbs_core.tracking.interface import READING_WIDTH, Hindsight, Placed
 from dbs_core.tracking.site import Site
 
@@ -83,7 +83,11 @@ class FloorTracker:
         sensors = [int(sensor) for sensor in readings[::READING_WIDTH] if sensor >= 0]
         for floor in site.floors:
             floor.sensor_health[sensors] = site.sensor_health[sensors]
-        results = [tracker.step(index, readings) for tracker in self._trackers]
+        # On the wrong floor a tracker would learn to explain anything, and be slow to unlearn it.
+        results = [
+            tracker.step(index, readings if weight > RIVAL_WEIGHT else readings + NO_LESSON)
+            for tracker, weight in zip(self._trackers, last.weights, strict=True)
+        ]
         logs = site.hearing[sensors].sum(axis=0) + [each.evidence for each in self._trackers]
         most = FLOOR_EVIDENCE * min((index - last.step) * site.step, 1.0)
         likelihoods = np.exp(np.maximum(logs - logs.max(), -most))

@@ -23,6 +23,10 @@ _SPARSE_SNAPSHOT = 256
 _SPANS, _MAPPED_SPANS = (8192, 2048), (64, 64)
 _RERUNS, _RERUN_MOVE = 3, 0.2  # The forward filter runs again while the tuning moves this much.
 
+NO_LESSON = [-1.0, 0.0, *[math.nan] * 4]
+"""A reading of nothing. As the last of a step, it keeps the track from learning there."""
+_NO_LESSON = array("d", NO_LESSON).tobytes()
+
 
 class ExtrinsicSiteTrackers:
     """A `TrackerFactory` of the `extrinsic` exchange."""
@@ -103,7 +107,7 @@ class SiteTracker:
         self._traces.append(trace)
         number = self._base + len(self._indices)
         if number % _SNAPSHOT == 0:
-            if self._passes.learns:
+            if passes.learns and not readings.endswith(_NO_LESSON):
                 self._review(number)
             self._snapshots[number] = Snapshot(self._belief, self._evidence)
             if len(self._traces) >= _TRACED + _SNAPSHOT:

@@ -55,6 +55,7 @@ class Saved(NamedTuple):
                 "stay": [*stay.items()],
                 "information": learnt.information.tolist(),
                 "offsets": [*learnt.offsets.items()],
+                "visits": learnt.visits,
                 "lesson": lesson,
                 "motion": [found.position, found.velocity],
             }
@@ -129,7 +130,9 @@ def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
         belief = grid.walking.adopt(belief, x_edges, y_edges, heights)
     *rest, receivers = head["hearing"]
     heard = {key: Heard(*each) for key, each in _table(receivers).items()}
-    learnt = calibration(passes.site, np.array(head["information"]), _table(head["offsets"]))
+    learnt = calibration(
+        passes.site, np.array(head["information"]), _table(head["offsets"]), head["visits"]
+    )
     found = _bare(passes, patch, belief)._replace(position=position, velocity=velocity)
     hearing, stay = Hearing(*rest, receivers=heard), _table(head["stay"])  # type: ignore[misc]
     return State(Memory(head["index"], grid, hearing, stay, learnt, head["lesson"], found), belief)

@@ -81,7 +81,7 @@ class Passes:
     def __init__(self, site: Site, step: float) -> None:
         self.site, self.step, self.plan = site, step, Plan(site)
         self.errors = [Errors.of(sensor, bool(self.plan.rooms)) for sensor in site.sensors]
-        self.unlearnt = calibration(site, np.zeros((4, 3)), {})
+        self.unlearnt = calibration(site, np.zeros((4, 3)), {}, (0.0, 0.0))
         self._in_use: WeakValueDictionary[Patch, Grid] = WeakValueDictionary()
         self.grid = lru_cache(maxsize=_KEPT_GRIDS)(self._grid)
 
@@ -109,7 +109,7 @@ class Passes:
             before = grid.take(state.belief, state.memory.grid)
             belief = grid.walking.forward(before, seconds)
             stayed = stays(seconds) * float(before.resting.ravel() @ likelihood)
-            kept = _kept(stayed / float(belief.masses @ likelihood), seconds)
+            kept = _kept(stayed / float(belief.masses @ likelihood), seconds, hearing)
         belief = belief.times(likelihood)
         stay = _next_stay(last.stay if last else {}, kept, hearing)
         masses = grid.radio.of_stay(hearing, stay, learnt)
@@ -177,7 +177,8 @@ class Passes:
                 future = grid.walking.backward(ahead, seconds)
                 if memory.grid is grid:
                     stayed = stays(seconds) * np.vdot(belief.resting, ahead.resting)
-                    kept[at] = _kept(float(stayed / sum(map(np.vdot, belief, future))), seconds)
+                    stayed /= sum(map(np.vdot, belief, future))
+                    kept[at] = _kept(float(stayed), seconds, later[at].memory.hearing)
                 earlier = later[at - 1].memory.grid if at else memory.grid
                 future, grid = earlier.take_back(future, grid), earlier
             if at < len(states):
@@ -190,8 +191,10 @@ def _next_stay(stay: Stay, kept: float, hearing: Hearing) -> Stay:
     return {key: sums for key, sums in stay.items() if key in hearing.receivers}
 
 
-def _kept(stayed: float, seconds: float) -> float:
-    return max(min(stayed, 1.0), math.exp(-seconds / model.SHORTEST_STAY), 1e-3)
+def _kept(stayed: float, seconds: float, hearing: Hearing) -> float:
+    """How much of a stay's averages a step keeps, given the chance that the tag has not moved."""
+    most = math.exp(-seconds / (model.LONGEST_STAY * max(hearing.rhythm, seconds)))
+    return max(min(stayed, most), math.exp(-seconds / model.SHORTEST_STAY), 1e-3)
 
 
 def _scaled(stay: Stay, kept: float) -> Stay:

@@ -7,7 +7,8 @@
 
 The chain of places takes each reading for what it adds to a slow error's average. An error that
 lasts adds up in that chain, though it should count once. So an estimate mixes the chain with the
-exact posterior of the tag's present stay, in which such errors and all priors count once.
+exact posterior of the tag's present stay, in which such errors and all priors count once. At rest
+the stay has all the weight, and on a walk the share of the errors' variance that lasts.
 """
 
 # The grid.
@@ -60,7 +61,7 @@ PIVOT = 0.6
 """The scale of the path loss turns about this share of the distance between receivers."""
 THICKNESS_ERROR, OBSTACLE_ERROR = 0.5, 0.25
 """Relative deviations of the loss in walls and slabs: of all together, and of each path's."""
-OFFSET_ERROR = 2.0
+OFFSET_ERROR = 1.5
 """In dB: how much receivers of one make differ. A track learns it as its tag moves."""
 TAIL, STAY_TAIL = 20.0, 10.0
 """Degrees of freedom of a reading's error, and of the variance that a stay's errors share."""
@@ -72,12 +73,13 @@ MISSED = 3.0
 """A receiver is silent once it has missed this many of the track's usual intervals."""
 TOGETHER = 5.0
 """In seconds. A step this long holds all that one transmission gives."""
-WALKING_STAY = 0.3
-"""The share of the stay's posterior in the estimate of a tag that walks. At rest it has all."""
-SHORTEST_STAY = 3.0
+SHORTEST_STAY = 2.5
 """In seconds: readings this close together are from one place even on a walk."""
+LONGEST_STAY = 8.0
+"""In a receiver's reports. More would hardly lessen the errors, and would hide a slow move."""
 LESSONS = 30.0
-"""How many places a track remembers, in what it learns of the power, scales and offsets."""
+"""How many places a track remembers, in what it learns of its power, the scales, the
+offsets and how often it is outside."""
 SETTLING_READINGS = 3
 """A track is `initialising` until it has had this many."""
 WILD = 4.0

@@ -24,6 +24,7 @@ class Calibration(NamedTuple):
     information: Floats  # (4, 3): a precision beyond the prior's, then its product with the mean
     gaussian: Floats  # (4, 3): the covariance, then the mean
     offsets: dict[Receiver, Average]
+    visits: tuple[float, float]  # the places that the tag has been to: at home, and outside
 
     def offset(self, receiver: Receiver) -> float:
         """The most probable one."""
@@ -41,7 +42,10 @@ class Radio:
         distances = np.linalg.norm(plan.places[:, :2] - lattice.centre[:2], axis=1)
         nearest = np.argsort(distances, kind="stable")[: model.MOST_RECEIVERS]
         self._near = [(plan.listed[at], 0.0, 0.0) for at in nearest.tolist()]
-        self._away = (np.log(lattice.density)).astype(np.float32)
+        self._away = np.log(lattice.density).astype(np.float32)
+        self._outside = ((lattice.density < 1.0) * plan.is_whole).astype(np.float32)
+        lasting = sum(each.lasting for each in errors)
+        self.lasting_share = lasting / (lasting + sum(each.slow for each in errors) + 1e-9)
         self.law = lru_cache(maxsize=model.MOST_RECEIVERS + 16)(self._lay_out)
 
     def _lay_out(self, receiver: Receiver) -> Records:
@@ -108,6 +112,10 @@ class Radio:
         doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
         masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
         masses *= self._lattice.prior
+        home, outside = learnt.visits
+        if home:
+            odds = (1.0 + outside / model.OUTSIDE) / (1.0 + home / (1.0 - model.OUTSIDE))
+            masses *= 1.0 + (min(odds, 1.0) - 1.0) * self._outside
         plan = self._lattice.plan
         if any(plan.site.sensors[key[0]].unlisted for key in averages):
             centroid = plan.centroid(hearing) or self._lattice.centre[:2]
@@ -176,7 +184,10 @@ class Radio:
                 precision, total = offsets.get(key, (0.0, 0.0))
                 residual = min(max(value - float(expected), -20.0), 20.0)
                 offsets[key] = kept * precision + 1 / variance, kept * total + residual / variance
-        return calibration(self._lattice.plan.site, kept * learnt.information + lesson, offsets)
+        outside = float(self._outside @ masses)
+        visits = kept * learnt.visits[0] + 1.0 - outside, kept * learnt.visits[1] + outside
+        information = kept * learnt.information + lesson
+        return calibration(self._lattice.plan.site, information, offsets, visits)
 
     def _by_cell(self, blocks: Records) -> Masses:
         columns = _columns(blocks).transpose(1, 0, 2)
@@ -190,7 +201,9 @@ def _columns(blocks: Records) -> Masses:
     return blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK)
 
 
-def calibration(site: Site, information: Floats, offsets: dict[Receiver, Average]) -> Calibration:
+def calibration(
+    site: Site, information: Floats, offsets: dict[Receiver, Average], visits: tuple[float, float]
+) -> Calibration:
     """With the Gaussian that this information makes of the site's prior."""
     deviations = (
         max(max(sensor.shared_drift for sensor in site.sensors), 0.1),
@@ -198,4 +211,6 @@ def calibration(site: Site, information: Floats, offsets: dict[Receiver, Average
         model.THICKNESS_ERROR,
     )
     covariance = np.linalg.inv(np.diag(np.array(deviations) ** -2.0) + information[:3])
-    return Calibration(information, np.vstack([covariance, covariance @ information[3]]), offsets)
+    return Calibration(
+        information, np.vstack([covariance, covariance @ information[3]]), offsets, visits
+    )
