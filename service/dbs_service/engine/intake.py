@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from dbs_core.tracking.site import Sensor
 from dbs_service.config import Config, resolve
 from dbs_service.engine import rows as site_rows
-from dbs_service.engine.aids import dilution
+from dbs_service.engine.aids import dilution, speed_and_course
 from dbs_service.engine.inlet import FARTHEST_RANGE, Inlet
 from dbs_service.engine.observer import Outcome
 from dbs_service.engine.rows import first_fix, is_geodetic, pack, project, renumbered
@@ -36,7 +36,7 @@ _LARGEST_NOISE = 1e7
 _LARGEST_VALUE = 1e100
 _LEAST_NOISE_SHARE = 1e-3
 _UNLISTED = "the config has no such sensor; add it to [sensors]"
-_NO_SOURCE = 'the config has no such sensor; for fixes, add it to [sensors] with kind = "gnss"'
+_NO_SOURCE = "the site has no source of fixes; add one, as `init --kind gnss` does"
 _UNPLACED = (
     "the receiver is not listed, and the reading does not say where it is; give it a location at "
     "its network server, or add it to [sensors]"
@@ -91,7 +91,7 @@ class SensorIntake:
         }
         self._has_preset = any(section.preset for section in config.inputs)
         self._has_receivers = any(sensor.kind == "rssi" for sensor in sensors)
-        self._flat = config.site.dimensions == 2
+        self._flat, self._rotation = config.site.dimensions == 2, config.site.rotation
         origin = config.site.origin or ()
         has_anchors = any(not i.takes_fixes and i is not unlisted for i in self.inlets.values())
         self._is_local = has_anchors and not origin
@@ -163,16 +163,15 @@ class SensorIntake:
         is_placed = reading.x is not None or reading.lat is not None
         if not is_placed or (reading.value is not None and self._has_receivers):
             raise Refusal("unknown_sensor", _UNLISTED)
-        if self._any_source is not None and reading.sensor:
+        every = self._sources["position"] + self._sources["gnss"]
+        if len(every) == 1 and (self._has_preset or not reading.sensor):
+            return every[0]
+        if self._any_source is not None:
             return self._any_source
-        if self._has_preset or not reading.sensor:
-            own = self._sources["position" if reading.lat is None else "gnss"]
-            for sources in (self._sources["position"] + self._sources["gnss"], own):
-                if len(sources) == 1 and (sources is not own or self._any_source is None):
-                    return sources[0]
-        if self._any_source is None:
-            raise Refusal("unknown_sensor", _UNLISTED if reading.lat is None else _NO_SOURCE)
-        return self._any_source
+        fitting = self._sources["position" if reading.lat is None else "gnss"]
+        if len(fitting) == 1 and self._has_preset:
+            return fitting[0]
+        raise Refusal("unknown_sensor", _UNLISTED if every else _NO_SOURCE)
 
     def _difference(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
         """A time difference that names its own reference."""
@@ -200,20 +199,26 @@ class SensorIntake:
     def _fix(self, reading: Reading, inlet: Inlet, offset: float, noise: float) -> bytes:
         if math.isnan(noise) and (hdop := dilution(reading)) is not None:
             noise = _usable_noise(hdop * inlet.noise, inlet)
-        index = inlet.index
+        index, velocity = inlet.index, speed_and_course(reading)
         if reading.lat is not None and reading.lon is not None:
             if not _is_on_earth(reading.lat, reading.lon):
                 raise Refusal("impossible", "a fix needs lat from -90 to 90 and lon from -180 on")
             if reading.lat == 0 and reading.lon == 0:
                 raise Refusal("impossible", "lat 0, lon 0 is what a receiver with no fix reports")
             height = self._height(reading.alt, self._ground)
-            return pack(-1 - index, offset, noise, reading.lat + 0.0, reading.lon + 0.0, height)
+            row = pack(-1 - index, offset, noise, reading.lat + 0.0, reading.lon + 0.0, height)
+            return row + pack(-1 - index, offset, NAN, NAN, *velocity) if velocity else row
         if reading.x is None or reading.y is None:
             raise Refusal("impossible", "a fix needs x and y, or lat and lon")
         if not math.hypot(reading.x, reading.y) <= _FARTHEST_POSITION:
             raise Refusal("impossible", "a fix needs x and y in metres, within 100000 km")
         height = self._height(reading.z, 0.0)
-        return pack(index, offset, noise, reading.x + 0.0, reading.y + 0.0, height)
+        row = pack(index, offset, noise, reading.x + 0.0, reading.y + 0.0, height)
+        if velocity is None:
+            return row
+        speed, angle = velocity[0], math.radians(velocity[1] - self._rotation)
+        vx, vy = speed * math.sin(angle) + 0.0, speed * math.cos(angle) + 0.0
+        return row + pack(index, offset, NAN, NAN, vx, vy)
 
     def _height(self, given: float | None, ground: float) -> float:
         if self._flat or given is None or not abs(given - ground) <= FARTHEST_RANGE:
