@@ -128,7 +128,9 @@ def main() -> None:
             print(f"| {name} | {who} | {right:.1%} | {worst:.1%} | {changes:.0f} | {claim} |")
     if (folder := FOLDER / "ble_home" / "watch").is_dir():
         for room, (share, most) in home_claims(folder).items():
-            print(f"\nble_home: {room or 'no room'} in {share:.0%} of estimates, at most {most:.2f}")
+            print(
+                f"\nble_home: {room or 'no room'} in {share:.0%} of estimates, at most {most:.2f}"
+            )
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from tests.support.tracks import sensors
 def site():
     for exchange in ("extrinsic", "paper"):
         SiteTrackers(Site(sensors=sensors("range")), Settings(exchange=exchange), 0.1).warm_up()
+    SiteTrackers(Site(sensors=sensors("rssi")), Settings(), 0.5).warm_up()
 
 
 def library():

@@ -39,8 +39,9 @@ def moments_of(
 ) -> Moments:
     """Mix the chain's belief with the posterior of the `stay`, which `grid.radio` has just made."""
     lattice, resting = grid.lattice, float(belief.resting.sum())
-    share = resting + (1.0 - resting) * grid.radio.lasting_share if hearing.rhythm else 1.0
-    share *= bool(hearing.receivers)
+    share = resting * model.RESTING_STAY + (1.0 - resting) * grid.radio.lasting_share
+    if hearing.rhythm == 0.0:  # The chain has counted nothing twice, but the stay knows more.
+        share = float(bool(hearing.receivers))
     chain, own = lattice.features @ belief.masses, lattice.features @ stay
     means = (chain + np.float32(share) * (own - chain)).tolist()
     x, y, z, xx, xy, yy, xz, yz, zz = means[:SHARES]

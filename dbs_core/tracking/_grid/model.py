@@ -7,8 +7,8 @@
 
 The chain of places takes each reading for what it adds to a slow error's average. An error that
 lasts adds up in that chain, though it should count once. So an estimate mixes the chain with the
-exact posterior of the tag's present stay, in which such errors and all priors count once. At rest
-the stay has all the weight, and on a walk the share of the errors' variance that lasts.
+exact posterior of the tag's present stay, in which such errors and all priors count once. On a
+walk, the stay's weight is the share of the errors' variance that lasts.
 """
 
 # The grid.
@@ -77,6 +77,8 @@ SHORTEST_STAY = 2.5
 """In seconds: readings this close together are from one place even on a walk."""
 LONGEST_STAY = 8.0
 """In a receiver's reports. More would hardly lessen the errors, and would hide a slow move."""
+RESTING_STAY = 0.7
+"""The stay's weight in the estimate of a tag at rest. The chain adds where the tag came from."""
 LESSONS = 30.0
 """How many places a track remembers, in what it learns of its power, the scales, the
 offsets and how often it is outside."""

@@ -6,18 +6,32 @@ Once a version has been released, its files must never be written again.
 from pathlib import Path
 
 from dbs_core.settings import Settings
-from dbs_core.tracking.site import Site
+from dbs_core.tracking.site import Motion, Site
 from dbs_core.tracking.trackers import SiteTrackers
-from tests.support.tracks import loop, readings, sensors
+from tests.support.tracks import CORNERS, loop, readings, sensors
 
 FOLDER = Path(__file__).parent
 SITE, PATH = Site(sensors=sensors("range")), loop(140)
 STEPS = [rows.ravel().tolist() for rows in readings(SITE.sensors, PATH)]
+RECEIVERS = Site(
+    sensors=sensors("rssi", [*CORNERS, (15, 10, 2.5), (15, 0, 2)], noise=2.0),
+    motion=Motion(noise=0.4, damping_time=5.0),
+)
+WALK = loop(140, 0.5, speed=0.5)
+SIGNALS = [rows.ravel().tolist() for rows in readings(RECEIVERS.sensors, WALK)]
 FORGOTTEN, DUMPED = 90, 100
 
 
 def tracker_of(exchange, site=SITE):
     return SiteTrackers(site, Settings(exchange=exchange, particles=32), 0.1).create(7)
+
+
+def write_site(name, site, steps, step):
+    tracker = SiteTrackers(site, Settings(), step).create(7)
+    for k in range(DUMPED):
+        tracker.step(k, steps[k])
+    tracker.forget(FORGOTTEN)
+    (FOLDER / f"{name}.bin").write_bytes(tracker.dump())
 
 
 def write(version):
