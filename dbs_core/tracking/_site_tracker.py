@@ -43,7 +43,8 @@ class ExtrinsicSiteTrackers:
         """Compile the kernels, or load them from the cache."""
         tracker = self.create(0)
         tracker.step(0, [-1.0, 0.0, math.nan, 1.0, 1.0, 1.0])
-        tracker.smooth(1)
+        tracker.step(1, [-1.0, 0.0, math.nan, 1.0, 1.0, 1.0])
+        tracker.smooth(2)
 
 
 class SiteTracker:

@@ -105,7 +105,7 @@ _TYPICAL: dict[str, dict[str, Any]] = {
     },
     "rssi": {
         **{"noise": 5.0, "drift": 3.0, "drift_time": 15.0, "shared_drift": 8.0},
-        **{"scale_error": 0.15, "hidden_bias": 3.5},
+        **{"scale_error": 0.25, "hidden_bias": 3.5},
     },
     "bearing": {"noise": 0.05, "adaptation": _FREE, "drift": 0.01, "drift_time": 1000.0},
     "tdoa": {"noise": 0.15, "adaptation": _FREE, "drift": 0.04, "drift_time": 1000.0},

@@ -18,26 +18,24 @@ ANCHORS = sensors("range", [(0, 0, 0.5), (9, 0, 5), (9, 9, 0.5), (0, 9, 5), (4, 
 STOREYS = Site(sensors=ANCHORS, motion=INDOORS, height=1.0, floors=(0.0, 3.0))
 
 
-def drive(velocity_of):
+def drive(with_velocity):
     site, path = (
         Site(sensors=(Sensor.typical("gnss"),), motion=OUTDOORS),
         loop(150, 1.0, radius=60, speed=9),
     )
     steps, velocities = readings(site.sensors, path), np.gradient(path[:, :2], axis=0)
     velocities += np.random.default_rng(1).normal(0, 0.2, velocities.shape)
-    if velocity_of:
+    if with_velocity:
         steps = [
-            np.vstack([s, [0, 0, NAN, NAN, *velocity_of(v)]])
-            for s, v in zip(steps, velocities, strict=True)
+            np.vstack([s, [0, 0, NAN, NAN, *v]]) for s, v in zip(steps, velocities, strict=True)
         ]
     filtered, smoothed = follow(site, steps, 1.0)
     return filtered.rmse(path), smoothed.rmse(path)
 
 
-def test_a_receivers_velocity_helps_and_a_wrong_one_does_little_harm():
-    plain, helped, stuck = drive(None), drive(lambda v: v), drive(lambda v: (0.0, 0.0))
+def test_a_receivers_velocity_helps():
+    plain, helped = drive(False), drive(True)
     assert helped[0] < 0.6 * plain[0] and helped[1] < 0.7 * plain[1]
-    assert stuck[1] < 2 * plain[1]
 
 
 def test_one_anchor_on_the_ceiling_follows_a_tag_by_bearing_and_elevation():

@@ -17,7 +17,7 @@ from dbs_core.settings import Settings
 from dbs_core.tracking._grid.estimates import Moments, moments_of
 from dbs_core.tracking._grid.filtering import Memory, Passes, State
 from dbs_core.tracking._grid.hearing import Heard, Hearing, Receiver
-from dbs_core.tracking._grid.radio import calibration
+from dbs_core.tracking._grid.learning import calibration
 from dbs_core.tracking._grid.walking import Belief
 from dbs_core.tracking.interface import READING_WIDTH
 
@@ -56,6 +56,7 @@ class Saved(NamedTuple):
                 "information": learnt.information.tolist(),
                 "offsets": [*learnt.offsets.items()],
                 "visits": learnt.visits,
+                "misfit": learnt.misfit,
                 "lesson": lesson,
                 "motion": [found.position, found.velocity],
             }
@@ -131,7 +132,11 @@ def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
     *rest, receivers = head["hearing"]
     heard = {key: Heard(*each) for key, each in _table(receivers).items()}
     learnt = calibration(
-        passes.site, np.array(head["information"]), _table(head["offsets"]), head["visits"]
+        passes.site,
+        np.array(head["information"]),
+        _table(head["offsets"]),
+        head["visits"],
+        head["misfit"],
     )
     found = _bare(passes, patch, belief)._replace(position=position, velocity=velocity)
     hearing, stay = Hearing(*rest, receivers=heard), _table(head["stay"])  # type: ignore[misc]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -12,8 +11,10 @@ from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.estimates import Moments, moments_of, with_velocity
 from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, listen
 from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
+from dbs_core.tracking._grid.learning import Calibration, calibration
 from dbs_core.tracking._grid.plan import Patch, Plan
-from dbs_core.tracking._grid.radio import Calibration, Radio, calibration
+from dbs_core.tracking._grid.radio import Radio
+from dbs_core.tracking._grid.recent import Recent
 from dbs_core.tracking._grid.walking import Belief, Walking, stays
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
@@ -81,9 +82,13 @@ class Passes:
     def __init__(self, site: Site, step: float) -> None:
         self.site, self.step, self.plan = site, step, Plan(site)
         self.errors = [Errors.of(sensor, bool(self.plan.rooms)) for sensor in site.sensors]
-        self.unlearnt = calibration(site, np.zeros((4, 3)), {}, (0.0, 0.0))
+        self.unlearnt = calibration(site, np.zeros((4, 3)), {})
         self._in_use: WeakValueDictionary[Patch, Grid] = WeakValueDictionary()
-        self.grid = lru_cache(maxsize=_KEPT_GRIDS)(self._grid)
+        self._grids = Recent[Patch, Grid](_KEPT_GRIDS)
+
+    def grid(self, patch: Patch) -> Grid:
+        """The one that all tracks on a patch share."""
+        return self._grids.get(patch, self._grid)
 
     def _grid(self, patch: Patch) -> Grid:
         grid = self._in_use.get(patch) or Grid(self.plan, patch, self.errors, self.step)
@@ -118,8 +123,9 @@ class Passes:
         if last is not None:
             memory_time = min(self.site.motion.damping_time, model.STRIDE_TIME)
             found = with_velocity(found, last.found, seconds, -math.expm1(-seconds / memory_time))
-            if math.dist(lesson, last.lesson) > model.PIVOT * self.plan.apart:
-                learnt = grid.radio.learn(hearing, stay, masses, learnt)
+            doubt = model.BEYOND_DOUBT * math.sqrt(found.covariance[0] + found.covariance[2])
+            if math.dist(lesson, last.lesson) > max(model.ELSEWHERE * self.plan.apart, doubt):
+                learnt = learnt.after(grid.radio.lesson(hearing, stay, masses), self.site)
             else:
                 lesson = last.lesson
         memory = Memory(index, grid, hearing, stay, learnt, lesson, found)

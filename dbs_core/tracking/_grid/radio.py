@@ -2,34 +2,18 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from dbs_core._arrays import Floats
 from dbs_core.tracking._grid import cells, model
 from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, faded
 from dbs_core.tracking._grid.lattice import Lattice, Masses
+from dbs_core.tracking._grid.learning import Calibration, Lesson
+from dbs_core.tracking._grid.recent import Recent
 from dbs_core.tracking._records import Records
 from dbs_core.tracking._surveys import read_law, read_map
-from dbs_core.tracking.site import Site
 
 _GAUSSIAN = 128.0, 6  # The freedom and the doublings that make `cells.conclude` a Gaussian.
-
-
-class Calibration(NamedTuple):
-    """What a track has learnt: the linear state of every cell, and each receiver's offset."""
-
-    information: Floats  # (4, 3): a precision beyond the prior's, then its product with the mean
-    gaussian: Floats  # (4, 3): the covariance, then the mean
-    offsets: dict[Receiver, Average]
-    visits: tuple[float, float]  # the places that the tag has been to: at home, and outside
-
-    def offset(self, receiver: Receiver) -> float:
-        """The most probable one."""
-        precision, total = self.offsets.get(receiver, (0.0, 0.0))
-        return total / (precision + model.OFFSET_ERROR**-2)
 
 
 class Radio:
@@ -46,7 +30,10 @@ class Radio:
         self._outside = ((lattice.density < 1.0) * plan.is_whole).astype(np.float32)
         lasting = sum(each.lasting for each in errors)
         self.lasting_share = lasting / (lasting + sum(each.slow for each in errors) + 1e-9)
-        self.law = lru_cache(maxsize=model.MOST_RECEIVERS + 16)(self._lay_out)
+        self._laws = Recent[Receiver, Records](model.MOST_RECEIVERS + 16)
+
+    def _law(self, receiver: Receiver) -> Records:
+        return self._laws.get(receiver, self._lay_out)
 
     def _lay_out(self, receiver: Receiver) -> Records:
         lattice, plan, site = self._lattice, self._lattice.plan, self._lattice.plan.site
@@ -75,7 +62,7 @@ class Radio:
 
     def of_step(self, hearing: Hearing, seconds: float, learnt: Calibration) -> Masses:
         """The likelihood of a step, `seconds` after the last. Recent readings tell the power."""
-        filters, new = self._filters, hearing.new
+        filters, new, factor = self._filters, hearing.new, learnt.factor
         cells.start(filters, learnt.gaussian)
         for key, heard in hearing.receivers.items():
             precision, total = faded(heard, hearing.time - heard.time, self._errors[key[0]])
@@ -84,10 +71,18 @@ class Radio:
                 precision, total = precision - worth, total - worth * heard.value
             if (weight := precision * heard.variance) > 0.01:
                 value = total / precision - learnt.offset(key)
-                cells.hear(filters, self.law(key), value, heard.variance, weight, model.TAIL, False)
+                cells.hear(
+                    filters,
+                    self._law(key),
+                    value,
+                    heard.variance * factor,
+                    weight,
+                    model.TAIL,
+                    False,
+                )
         for key, heard in new.items():
-            value, variance = heard.value - learnt.offset(key), heard.variance
-            cells.hear(filters, self.law(key), value, variance, heard.weight, model.TAIL, True)
+            value, variance = heard.value - learnt.offset(key), heard.variance * factor
+            cells.hear(filters, self._law(key), value, variance, heard.weight, model.TAIL, True)
         if not new:
             return np.ones(self._lattice.size, np.float32)
         weight = math.tanh(seconds / (2.0 * self._errors[next(iter(new))[0]].time))
@@ -104,18 +99,15 @@ class Radio:
         cells.start(self._filters, learnt.gaussian)
         averages = self._averages(hearing, stay)
         for key, (value, variance) in averages.items():
-            value -= learnt.offset(key)
-            cells.hear(self._filters, self.law(key), value, variance, 1.0, model.TAIL, True)
+            value, variance = value - learnt.offset(key), variance * learnt.factor
+            cells.hear(self._filters, self._law(key), value, variance, 1.0, model.TAIL, True)
         if averages:
             self._weigh_silence(hearing, 1.0)
         # The errors' common variance is unknown, which makes this a Student's t as well.
         doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
         masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
         masses *= self._lattice.prior
-        home, outside = learnt.visits
-        if home:
-            odds = (1.0 + outside / model.OUTSIDE) / (1.0 + home / (1.0 - model.OUTSIDE))
-            masses *= 1.0 + (min(odds, 1.0) - 1.0) * self._outside
+        masses *= 1.0 + (learnt.outside - 1.0) * self._outside
         plan = self._lattice.plan
         if any(plan.site.sensors[key[0]].unlisted for key in averages):
             centroid = plan.centroid(hearing) or self._lattice.centre[:2]
@@ -149,7 +141,7 @@ class Radio:
         else:
             floor -= model.FADING
         for key in silent:
-            cells.miss(self._filters, self.law(key), floor, variance, share)
+            cells.miss(self._filters, self._law(key), floor, variance, share)
 
     def _conclude(self, freedom: float, doublings: int) -> Masses:
         likelihood = np.empty(len(self._cells), np.float32)
@@ -159,35 +151,23 @@ class Radio:
     def expected(self, receiver: Receiver, cell: int) -> float:
         """After `of_stay`: what a receiver with no offset would read of a tag in a cell."""
         block, at = divmod(cell, cells.BLOCK)
-        level, path, obstacles = _columns(self.law(receiver))[block, :3, at].tolist()
+        level, path, obstacles = _columns(self._law(receiver))[block, :3, at].tolist()
         power, scale, thickness = _columns(self._filters)[block, :3, at].tolist()
         return float(level + power + scale * path + thickness * obstacles)
 
-    def learn(
-        self, hearing: Hearing, stay: dict[Receiver, Average], masses: Masses, learnt: Calibration
-    ) -> Calibration:
-        """After `of_stay`, which gave `masses`: add what the stay shows beyond what was known."""
-        state = self._by_cell(self._filters).astype(np.float64)
+    def lesson(self, hearing: Hearing, stay: dict[Receiver, Average], masses: Masses) -> Lesson:
+        """After `of_stay`, which gave `masses`: what that stay shows."""
+        state, best = self._by_cell(self._filters).astype(np.float64), int(masses.argmax())
         mean = state[:3] @ masses
         apart = state[:3] - mean[:, None]
         covariance = (apart * masses) @ apart.T + (state[3:9] @ masses)[_SYMMETRIC]
-        before = np.linalg.inv(learnt.gaussian[:3])
-        gains, directions = np.linalg.eigh(np.linalg.inv(covariance) - before)
-        gained = (directions * np.maximum(gains, 0.0)) @ directions.T
-        lesson = np.vstack([gained, (before + gained) @ mean - before @ learnt.gaussian[3]])
-        kept = 1.0 - 1.0 / model.LESSONS
-        offsets = {key: sums for key, sums in learnt.offsets.items() if key in hearing.receivers}
+        residuals = {}
         for key, (value, variance) in self._averages(hearing, stay).items():
-            if self._lattice.plan.site.sensors[key[0]].signal_map is None:
-                level, path, obstacles, _ = self._by_cell(self.law(key))
-                expected = (level + state[0] + state[1] * path + state[2] * obstacles) @ masses
-                precision, total = offsets.get(key, (0.0, 0.0))
-                residual = min(max(value - float(expected), -20.0), 20.0)
-                offsets[key] = kept * precision + 1 / variance, kept * total + residual / variance
-        outside = float(self._outside @ masses)
-        visits = kept * learnt.visits[0] + 1.0 - outside, kept * learnt.visits[1] + outside
-        information = kept * learnt.information + lesson
-        return calibration(self._lattice.plan.site, information, offsets, visits)
+            level, path, obstacles, own = self._by_cell(self._law(key))
+            left = value - (level + state[0] + state[1] * path + state[2] * obstacles)
+            residuals[key] = float(left @ masses), float(left[best]), variance + float(own[best])
+        gaussian, outside = np.vstack([covariance, mean]), float(self._outside @ masses)
+        return Lesson(gaussian, state[3:9, best][_SYMMETRIC], outside, residuals)
 
     def _by_cell(self, blocks: Records) -> Masses:
         columns = _columns(blocks).transpose(1, 0, 2)
@@ -199,18 +179,3 @@ _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 def _columns(blocks: Records) -> Masses:
     return blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK)
-
-
-def calibration(
-    site: Site, information: Floats, offsets: dict[Receiver, Average], visits: tuple[float, float]
-) -> Calibration:
-    """With the Gaussian that this information makes of the site's prior."""
-    deviations = (
-        max(max(sensor.shared_drift for sensor in site.sensors), 0.1),
-        max(max(sensor.scale_error for sensor in site.sensors), 0.003),
-        model.THICKNESS_ERROR,
-    )
-    covariance = np.linalg.inv(np.diag(np.array(deviations) ** -2.0) + information[:3])
-    return Calibration(
-        information, np.vstack([covariance, covariance @ information[3]]), offsets, visits
-    )

@@ -5,7 +5,6 @@ separable, and scaled so that the prior is its steady state: so the prior counts
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
+from dbs_core.tracking._grid.recent import Recent
 from dbs_core.tracking.site import Motion
 
 _COURSES = np.array([0.3, 0.4, 0.3])  # The shares of going back, neither way, and forth.
@@ -79,7 +79,7 @@ class Walking:
         self._shares = shares.astype(np.float32)
         self._prior = lattice.prior.reshape(layers, 1, rows, 1, columns)
         self._steady: Masses = self._prior * self._shares
-        self._walk = lru_cache(maxsize=16)(self._build_walk)
+        self._walks = Recent[int, _Walk](24)
 
     def begin(self) -> Belief:
         """Before any reading."""
@@ -123,7 +123,7 @@ class Walking:
         return Belief((1.0 - rises) * future.resting + risen, moving)
 
     def _walk_of(self, seconds: float) -> _Walk:
-        return self._walk(round(4.0 * math.log2(min(seconds, _LONGEST))))
+        return self._walks.get(round(4.0 * math.log2(min(seconds, _LONGEST))), self._build_walk)
 
     def _build_walk(self, quarter_octaves: int) -> _Walk:
         """Sinkhorn's scaling makes the chances from a cell add up to 1, and keeps the prior."""
