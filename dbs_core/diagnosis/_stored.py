@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from dbs_core.diagnosis._repeats import Habit, Repeats, Run
+from dbs_core.diagnosis._velocities import Fix, Leg, Reckoning, Reckonings
 from dbs_core.diagnosis._watch import Case, Findings
 from dbs_core.diagnosis.faults import Diagnosis, Fault
 from dbs_core.errors import ModelError
 from dbs_core.tracking.site import Site
 
 _MARK = b"watched"
-_VERSION = 1
+_VERSION = 2  # Version 1 had no reckonings.
 _HEAD = struct.Struct("<7sBI")  # The mark, the version and the length of the JSON.
 _DAMAGED = "the saved steps are damaged, or come from a newer dbsmooth"
 
@@ -27,6 +28,7 @@ class State(NamedTuple):
     findings: Findings
     look: tuple[tuple[int, Sequence[float]], ...] = ()
     restarts: bool = False
+    reckonings: Reckonings = {}  # noqa: RUF012
 
 
 class Stored(NamedTuple):
@@ -41,7 +43,7 @@ class Stored(NamedTuple):
     trackers: list[bytes]
 
     def to_bytes(self) -> bytes:
-        """Version 1."""
+        """The newest version."""
         states = [_plain(state) for state in self.states]
         sizes = [len(tracker) for tracker in self.trackers]
         text = json.dumps((self.site, self.indices, states, sizes), separators=(",", ":")).encode()
@@ -54,7 +56,7 @@ def read(dump: bytes) -> Stored | None:
         return None
     try:
         _, version, length = _HEAD.unpack_from(dump)
-        if version != _VERSION:
+        if not 1 <= version <= _VERSION:
             raise ValueError(version)
         at, trackers = _HEAD.size + length, []
         site, indices, states, sizes = json.loads(dump[_HEAD.size : at])
@@ -74,10 +76,13 @@ def digest(site: Site) -> int:
 def _plain(state: State) -> tuple[Any, ...]:
     (runs, habits), cases, absences, *rest = state.findings
     tables = (list(table.items()) for table in (runs, habits, cases, absences))
-    return (*tables, *rest), [(index, list(row)) for index, row in state.look], state.restarts
+    look = [(index, list(row)) for index, row in state.look]
+    return (*tables, *rest), look, state.restarts, list(state.reckonings.items())
 
 
-def _state(findings: list[Any], look: list[Any], restarts: bool) -> State:
+def _state(
+    findings: list[Any], look: list[Any], restarts: bool, reckonings: Sequence[Any] = ()
+) -> State:
     runs, habits, cases, absences, (stuck, rivals, withheld, locates), *rest = findings
     repeats = Repeats(
         {(sensor, reference): Run(*run) for (sensor, reference), run in runs},
@@ -86,7 +91,12 @@ def _state(findings: list[Any], look: list[Any], restarts: bool) -> State:
     diagnosis = Diagnosis(tuple(stuck), tuple(map(_fault, rivals)), tuple(withheld), locates)
     cases = {_fault(fault): Case(*case) for fault, case in cases}
     found = Findings(repeats, cases, dict(absences), diagnosis, *rest)
-    return State(found, tuple(map(tuple, look)), restarts)
+    known = {sensor: _reckoning(*reckoning) for sensor, reckoning in reckonings}
+    return State(found, tuple(map(tuple, look)), restarts, known)
+
+
+def _reckoning(last: list[float], leg: list[Any], *rest: Any) -> Reckoning:
+    return Reckoning(Fix(*last), Leg(Fix(*leg[0]), *leg[1:]), *rest)
 
 
 def _fault(plain: list[Any]) -> Fault:

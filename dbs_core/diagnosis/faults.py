@@ -2,14 +2,15 @@
 
 from typing import Literal, NamedTuple
 
-Kind = Literal["stuck", "swapped", "unit", "mirrored", "misplaced", "inconsistent"]
+Kind = Literal["stuck", "swapped", "unit", "mirrored", "misplaced", "inconsistent", "velocity"]
 
 
 class Fault(NamedTuple):
     """One explanation of readings that do not fit, with the indices of the sensors that it blames.
 
     `unit` is the one that they seem to report in, or where a mirrored angle counts from. Readings
-    are `inconsistent` if nothing explains them.
+    are `inconsistent` if nothing explains them. Where a `velocity` disagrees with its fixes, `unit`
+    is what seems wrong: "zero", "knots", "km/h", "speed" or "course".
     """
 
     kind: Kind

@@ -8,7 +8,7 @@ from copy import copy
 from typing import Any, cast
 from weakref import WeakSet
 
-from dbs_core.diagnosis import _stored
+from dbs_core.diagnosis import _stored, _velocities
 from dbs_core.diagnosis._stored import State, Stored
 from dbs_core.diagnosis._watch import Watch
 from dbs_core.diagnosis.faults import Diagnosis
@@ -39,6 +39,7 @@ class WatchedTrackers:
     ) -> None:
         self.trackers, self.sensor_health = trackers, trackers.sensor_health
         self.watch, self.digest = Watch(site, step, axes), _stored.digest(site)
+        self.velocities = _velocities.VelocityCheck(site, step)
         self.news: list[Diagnosis] = []
         self.troubled: WeakSet[WatchedTracker] = WeakSet()
 
@@ -55,7 +56,7 @@ class WatchedTrackers:
 
     def diagnoses(self) -> set[Diagnosis]:
         """What the trackers that still exist find fault with."""
-        return {tracker.diagnosis for tracker in self.troubled} - {_HEALTHY}
+        return {each for tracker in self.troubled for each in tracker.diagnoses} - {_HEALTHY}
 
 
 class WatchedTracker:
@@ -82,13 +83,17 @@ class WatchedTracker:
         return len(self._indices)
 
     @property
-    def diagnosis(self) -> Diagnosis:
-        """As of the newest step."""
-        return self._states[-1].findings.diagnosis
+    def diagnoses(self) -> list[Diagnosis]:
+        """As of the newest step: that of the watch, and one for each sensor's velocities."""
+        state = self._states[-1]
+        velocities = _velocities.faults(state.reckonings)
+        return [state.findings.diagnosis, *(Diagnosis(rivals=(each,)) for each in velocities)]
 
     def step(self, index: int, readings: list[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         state = self._states[-1]
+        if self._factory.velocities.is_needed:
+            state, readings = self._sifted(state, index, readings)
         if self._is_marked:
             result = self._step_with_care(state, index, readings)
             state = state._replace(restarts=False) if state.restarts else state
@@ -99,6 +104,17 @@ class WatchedTracker:
         self._indices.append(index)
         self._states.append(state)
         return _marked(result, _status(self._states[-2])) if self._is_marked else result
+
+    def _sifted(self, state: State, index: int, readings: list[float]) -> tuple[State, list[float]]:
+        factory, old = self._factory, state.reckonings
+        new, kept = factory.velocities.sift(old, index, readings)
+        if new is old:
+            return state, kept
+        for fault in _velocities.faults(new):
+            if fault not in _velocities.faults(old):
+                factory.news.append(Diagnosis(rivals=(fault,)))
+                factory.troubled.add(self)
+        return State(state.findings, state.look, state.restarts, new), kept
 
     def _step_with_care(self, state: State, index: int, readings: list[float]) -> list[float]:
         if withheld := state.findings.diagnosis.withheld:
@@ -115,16 +131,16 @@ class WatchedTracker:
     ) -> State:
         look = (*state.look, (index, array("d", readings)))
         if len(look) < state.findings.span:
-            return State(state.findings, look)
+            return State(state.findings, look, False, state.reckonings)
         findings = self._factory.watch.look(state.findings, look, result)
         old, new = state.findings.diagnosis, findings.diagnosis
         if new == old:
-            return State(findings)
+            return State(findings, (), False, state.reckonings)
         self._mark()
         if new != _HEALTHY:
             self._factory.news.append(new)
         was_misled = not old.locates or not set(old.withheld).issuperset(new.withheld)
-        return State(findings, (), new.locates and was_misled)
+        return State(findings, (), new.locates and was_misled, state.reckonings)
 
     def _mark(self) -> None:
         self._is_marked = True
@@ -183,7 +199,7 @@ class WatchedTracker:
 
     def dump(self, *, brief: bool = False) -> bytes:
         """If `brief`, the held steps are left out."""
-        if not self._factory.watch.is_needed and not self._is_marked:
+        if not (self._factory.watch.is_needed or self._is_marked or self._states[-1].reckonings):
             return self._trackers[0].dump(brief=brief)
         count, trackers = (0, self._trackers[:1]) if brief else (len(self), self._trackers)
         dumps = [tracker.dump(brief=brief) for tracker in trackers]
@@ -212,6 +228,8 @@ class WatchedTracker:
             self._states = [blank._replace(restarts=_is_misled(each)) for each in stored.states]
         if len(trackers) > 1 or any(s.restarts or _status(s) != _TRACKING for s in self._states):
             self._mark()
+        elif any(_velocities.faults(each.reckonings) for each in self._states):
+            factory.troubled.add(self)
 
     def renumber(self, sensors: Sequence[int]) -> None:
         """After `load`, give each sensor of the dump its new index, or -1 if it is gone."""

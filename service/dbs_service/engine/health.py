@@ -21,6 +21,13 @@ _REMEDIES = {
     "misplaced": "check its position and what stands in front of it",
     "inconsistent": "check their positions and their unit",
 }
+_WRONG_VELOCITIES = {
+    "zero": "its speed stays at 0 while it moves",
+    "knots": "its speed seems to be in knots or mph",
+    "km/h": "its speed seems to be in km/h",
+    "speed": "its speed is not that of its fixes",
+    "course": "its course seems to be stale, or not the direction of travel",
+}
 
 
 class _Pulse:
@@ -97,6 +104,12 @@ class Health:
 
 def finding(diagnosis: Diagnosis, names: Sequence[str]) -> str:
     """A diagnosis in words: the suspects, what is done about them, and the remedy."""
+    if (first := diagnosis.faults[0]).kind == "velocity":
+        return (
+            f"the velocity of sensor {_named(first.sensors, names)} does not fit its fixes: "
+            f"{_WRONG_VELOCITIES[first.unit]}; the track goes on with the fixes alone; send speed "
+            "in m/s and course in degrees clockwise from north, or leave them out"
+        )
     claims = [_claim(Fault("stuck", (sensor,)), names) for sensor in diagnosis.stuck]
     if rivals := dict.fromkeys(_claim(fault, names) for fault in diagnosis.rivals):
         claims.append(", or else ".join(rivals))

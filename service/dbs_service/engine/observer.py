@@ -18,7 +18,7 @@ Ending = Literal["idle", "clock_jump", "evicted", "error", "finished"]
 ENDINGS: tuple[Ending, ...] = get_args(Ending)
 
 Suspicion = Literal[
-    "stuck", "swapped", "unit", "mirrored", "misplaced", "inconsistent", "impossible"
+    "stuck", "swapped", "unit", "mirrored", "misplaced", "inconsistent", "impossible", "velocity"
 ]
 SUSPICIONS: tuple[Suspicion, ...] = get_args(Suspicion)
 
