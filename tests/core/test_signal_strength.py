@@ -128,14 +128,17 @@ def test_a_van_is_followed_across_a_city_by_an_uplink_every_ten_minutes(listed):
         receivers = (Sensor.typical("rssi", unlisted=True, **LORAWAN),)
     tracker = tracker_of(Site(sensors=receivers, motion=Motion(noise=0.3, damping_time=120)), 5.0)
     path = np.linspace((1_000, 2_000), (19_000, 4_000), 40)
+    misses = []
     for k, place in enumerate(path):
         values = -30 - 28 * np.log10(np.linalg.norm(gateways - place, axis=1))
         values += generator.normal(0, 6, len(values))
         heard = np.flatnonzero(values > min(-120, values.max() - 1))
+        centroid = np.average(gateways[heard], axis=0, weights=10 ** (values[heard] / 10))
+        misses.append(math.dist(centroid, place))
         rows = [[at * listed, 0, NAN, values[at], *gateways[at]] for at in heard]
         tracker.step(120 * k, np.ravel(rows).tolist())
     found = Estimates(np.array(tracker.smooth(len(path))))
-    assert np.median(found.errors(path)) < (450 if listed else 650)
+    assert found.errors(path).mean() < (1.0 if listed else 1.15) * np.mean(misses)
     assert np.mean(found.squared_deviations(path) < 6) >= 0.8
 
 

@@ -51,17 +51,17 @@ class Hearing(NamedTuple):
     time: float
     rhythm: float
     readings: int
-    together: bool  # whether the first step held all that there was to hear
+    together: bool  # whether the step holds all that one rare transmission gave
     excused: tuple[int, ...]  # sensors whose readings are being withheld
     receivers: dict[Receiver, Heard]
 
     def is_silent(self, receiver: Receiver) -> bool:
         """Whether it would have been heard by now."""
         heard = self.receivers.get(receiver)
-        if self.rhythm == 0.0:
-            return heard is None and self.together
+        if self.together:
+            return heard is None or heard.time < self.time
         since = self.time - (self.began if heard is None else heard.time)
-        return since > model.MISSED * self.rhythm or (heard is None and self.together)
+        return 0.0 < model.MISSED * self.rhythm < since
 
     @property
     def new(self) -> dict[Receiver, Heard]:
@@ -83,8 +83,10 @@ def listen(
     variance that it would have if they were independent.
     """
     sums, delays = _sums(readings, sensors, errors), readings[1::READING_WIDTH]
-    if last is None or not last.receivers:
-        together = step >= model.TOGETHER or (len(sums) > 2 and min(delays) == max(delays))
+    together = step >= model.TOGETHER or (len(sums) > 2 and min(delays) == max(delays))
+    if last is not None and last.receivers:
+        together = together and bool(sums) and time - last.time >= model.RARE
+    else:
         last = Hearing(time, time, 0.0, 0, together, last.excused if last else (), {})
     receivers, rhythm = dict(last.receivers), last.rhythm
     for key, (precision, total) in sums.items():
@@ -106,7 +108,7 @@ def listen(
     count = min(last.readings + len(delays), model.SETTLING_READINGS)
     named = {int(index) for index in readings[::READING_WIDTH]}
     excused = named.union(last.excused).difference(key[0] for key in sums)
-    return Hearing(last.began, time, rhythm, count, last.together, (*sorted(excused),), receivers)
+    return Hearing(last.began, time, rhythm, count, together, (*sorted(excused),), receivers)
 
 
 def faded(heard: Heard, seconds: float, errors: Errors) -> Average:

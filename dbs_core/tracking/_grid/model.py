@@ -26,7 +26,7 @@ MOST_RECEIVERS = 48
 """That a track remembers, and whose silence counts in a patch."""
 
 # Where tags are.
-MARGIN, LEAST_MARGIN = 0.05, 1.0
+MARGIN, LEAST_MARGIN = 0.02, 0.5
 """Home is the receivers' box and this much more, as a share and in metres: they hang on walls."""
 ROOMS_COVER = 0.5
 """Zones that fill this much of the receivers' hull are the rooms of a building, and are home."""
@@ -71,8 +71,8 @@ FADING = 6.0
 """In dB. A receiver that is silent again and again is this much below the weakest that is not."""
 MISSED = 3.0
 """A receiver is silent once it has missed this many of the track's usual intervals."""
-TOGETHER = 5.0
-"""In seconds. A step this long holds all that one transmission gives."""
+TOGETHER, RARE = 5.0, 30.0
+"""In seconds. A step this long, so long after the last, holds all that one transmission gives."""
 SHORTEST_STAY = 2.5
 """In seconds: readings this close together are from one place even on a walk."""
 LONGEST_STAY = 8.0

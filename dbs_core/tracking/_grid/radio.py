@@ -121,11 +121,15 @@ class Radio:
         """The mean value of each receiver that hears, and its variance."""
         found = {}
         for key, (precision, total) in stay.items():
-            if precision > 0.0 and not (key in hearing.receivers and hearing.is_silent(key)):
+            if precision > 0.0 and not self._is_gone(hearing, key):
                 own = self._errors[key[0]]
                 variance = own.lasting + 1.0 / (precision + 1.0 / (own.slow + own.white))
                 found[key] = total / precision, variance
         return found
+
+    @staticmethod
+    def _is_gone(hearing: Hearing, receiver: Receiver) -> bool:
+        return (hearing.together or receiver in hearing.receivers) and hearing.is_silent(receiver)
 
     def _weigh_silence(self, hearing: Hearing, weight: float) -> None:
         silent = [k for k in self._near if hearing.is_silent(k) and k[0] not in hearing.excused]
@@ -136,7 +140,7 @@ class Radio:
         if not levels:
             return
         (floor, variance), share = min(levels), weight * (1.0 - model.DEAF)
-        if hearing.rhythm == 0.0:
+        if hearing.together:
             share *= 1.0 - model.LOST
         else:
             floor -= model.FADING
