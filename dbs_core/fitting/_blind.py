@@ -27,7 +27,7 @@ from dbs_core.fitting._survey import find_misplaced
 from dbs_core.fitting._trials import Job, Runner
 from dbs_core.fitting._validation import SURE, is_gain
 from dbs_core.fitting.result import Calibration, Part
-from dbs_core.fitting.walks import BLOCK_SECONDS, Folds, Samples, Walk, cut, number, shorten
+from dbs_core.fitting.walks import BLOCK_SECONDS, Folds, Samples, Walk, cut, groups, number, shorten
 from dbs_core.tracking.site import Site
 
 _PIECES = 4
@@ -107,10 +107,13 @@ def _agree_better(
         for half, (site, walks) in enumerate(zip(sites, halves, strict=True)):
             samples = Samples.of(walks, site)
             places = _paths(job.runner, site, samples, walks).places
-            lasting = lasting_errors(samples, residuals(site, samples, places))
+            errors, own = residuals(site, samples, places), np.isin(samples.sensor, family)
+            if site.sensors[family[0]].kind == "rssi":  # Each track learns its tag's power.
+                for _, rows in groups(np.where(own, samples.walk, -1)):
+                    errors[rows] -= np.median(errors[rows])
+            lasting = lasting_errors(samples, errors)
             slopes = np.linalg.norm(tag_gradients(site, samples, places), axis=1)
             keys = np.full(len(samples), half), samples.walk, samples.time // BLOCK_SECONDS
-            own = np.isin(samples.sensor, family)
             parts.append([column[own] for column in (places, slopes, lasting**2, *keys)])
         places, slopes, squares, *blocks = map(np.concatenate, zip(*parts, strict=True))
         return _Followed(places, slopes, squares, number(*blocks))

@@ -19,7 +19,7 @@ _SHARES = [0.125 * 1.5**notch for notch in range(10)]
 
 def error_sizes(site: Site, samples: Samples, places: Floats) -> dict[int, float]:
     """For each sensor, the deviation of its family's errors: as stated, or as found if larger."""
-    errors, sizes = residuals(site, samples, places), {}
+    errors, sizes = residuals(site, samples, places), dict[int, float]()
     for family, heard in heard_families(site, samples):
         found = deviation(errors[np.isin(samples.sensor, heard)])
         sensors = {index: site.sensors[index] for index in family}

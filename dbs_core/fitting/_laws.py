@@ -21,6 +21,7 @@ from dbs_core.fitting._residuals import (
     changed,
     deviation,
     families,
+    lasting_size,
     least_noise,
     moves,
     residuals,
@@ -126,6 +127,31 @@ def fit_laws(site: Site, samples: Samples, where: Floats | Paths, free: Sequence
     return Laws(
         _applied(site, terms, values), where, terms, values, priors, covariance, information
     )
+
+
+def cautious_laws(site: Site, samples: Samples, places: Floats) -> Site:
+    """The laws of one family, each part shrunk by as much of it as lasting errors could mimic.
+
+    Those errors depend on the place, so a longer walk over the same ground does not lessen them.
+    The parts are the common offset, the slope, and the sensors' own offsets. A slope is shrunk
+    towards none, or towards the one that needs no offset.
+    """
+    laws = fit_laws(site, samples, places)
+    errors, values = residuals(laws.site, samples, places), laws.values.copy()
+    sizes = [lasting_size(samples.take(rows), errors[rows]) for rows in samples.by_sensor.values()]
+    design = _design(site, samples, places, laws.terms)
+    simple, parts = np.zeros(len(values)), [(term.field, term.pool) for term in laws.terms]
+    for k, term in enumerate(laws.terms):
+        if term.field == "scale" and abs((pure := values[0] / term.pivot) - values[k]) < abs(
+            values[k]
+        ):
+            simple[k] = pure
+    for part in set(parts):
+        own = np.array([each == part for each in parts])
+        effect = np.mean((design @ ((laws.values - simple) * own)) ** 2)
+        doubt = np.median(sizes) ** 2 / (effect + np.median(sizes) ** 2 + 1e-300)
+        values[own] -= doubt * (values - simple)[own]
+    return _applied(site, laws.terms, values)
 
 
 def _law_terms(site: Site, samples: Samples, where: Floats | Paths) -> list[Term]:

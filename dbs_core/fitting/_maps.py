@@ -266,25 +266,41 @@ def _likeliest(cells: _Cells, errors: Floats, prior: Shape, start: Shape) -> Sha
     return Shape(*np.exp(found.x).tolist())
 
 
+class Grid(NamedTuple):
+    """Square cells over some places, and as far around them as a correlation reaches."""
+
+    corner: tuple[float, float]
+    spacing: float
+    nodes: Floats  # (rows, columns, 2), without the rim
+
+    @classmethod
+    def around(cls, places: Floats, length: float) -> Self:
+        """For values that are correlated over this length."""
+        low = places.min(axis=0) - _REACH * length
+        size = places.max(axis=0) + _REACH * length - low
+        spacing = float(f"{max(length / _NODES_A_LENGTH, size.max() / _MOST_NODES):.2g}")
+        x, y = low.round(2).tolist()
+        xs, ys = (spacing * np.arange(1, math.ceil(side / spacing)) for side in size)
+        return cls((x, y), spacing, np.stack(np.meshgrid(x + xs, y + ys), axis=-1))
+
+    def distances(self, places: Floats) -> Floats:
+        """From each place to each node."""
+        return np.asarray(cdist(places, self.nodes.reshape(-1, 2)))
+
+    def filled(self, values: Floats, decimals: int) -> Floats:
+        """The values at the nodes, within a rim of noughts."""
+        return np.pad(values.reshape(self.nodes.shape[:2]), 1).round(decimals) + 0.0
+
+
 def _maps(
     cells: _Cells, roots: Sequence[Floats], pulls: Sequence[Floats], shape: Shape
 ) -> Iterator[tuple[int, SignalMap]]:
-    """Each receiver's shadows on one grid, whose rim is nought."""
-    low = cells.places.min(axis=0) - _REACH * shape.length
-    size = cells.places.max(axis=0) + _REACH * shape.length - low
-    spacing = float(f"{max(shape.length / _NODES_A_LENGTH, size.max() / _MOST_NODES):.2g}")
-    low = low.round(2)
-    xs, ys = (low[a] + spacing * np.arange(math.ceil(size[a] / spacing) + 1) for a in range(2))
-    nodes = np.stack(np.meshgrid(xs, ys), axis=-1)[1:-1, 1:-1]
-    kernel = _kernel(cdist(cells.places, nodes.reshape(-1, 2)), shape.length)
-
-    def grid(values: Floats, decimals: int) -> Floats:
-        return np.pad(values.reshape(nodes.shape[:2]), 1).round(decimals) + 0.0
-
+    grid = Grid.around(cells.places, shape.length)
+    kernel = _kernel(grid.distances(cells.places), shape.length)
     for (index, receiver), root, pull in zip(cells.receivers.items(), roots, pulls, strict=True):
         shared = shape.shadow**2 * kernel[receiver.cells]
         # The variance that is left of a shadow and the offset together, beside the shadow's own.
         whitened = solve_triangular(root, shared + shape.offset**2, lower=True, check_finite=False)
         known = ((whitened**2).sum(axis=0) - shape.offset**2) / shape.shadow**2
-        values = grid(pull @ shared, 1), grid(np.clip(known, 0.0, 1.0), 2)
-        yield index, SignalMap((float(low[0]), float(low[1])), spacing, *values)
+        values = grid.filled(pull @ shared, 1), grid.filled(np.clip(known, 0.0, 1.0), 2)
+        yield index, SignalMap(grid.corner, grid.spacing, *values)

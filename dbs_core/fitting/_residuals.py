@@ -85,6 +85,14 @@ def lasting_errors(samples: Samples, errors: Floats) -> Floats:
     return np.asarray(middles[samples.blocks] / 2)
 
 
+def lasting_size(samples: Samples, errors: Floats) -> float:
+    """The deviation of the lasting errors about each channel's own level."""
+    left = lasting_errors(samples, errors)
+    for rows in samples.channels:
+        left[rows] -= np.median(left[rows])
+    return float(np.sqrt(np.mean(left**2)))
+
+
 def deviation(errors: Floats) -> float:
     """The deviation about the median, which outliers leave alone."""
     return float(_MAD * np.median(np.abs(errors - np.median(errors))))

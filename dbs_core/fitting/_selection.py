@@ -1,10 +1,8 @@
 """Forward selection: from the given site, one change after another, each only if it helps."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 
 from dbs_core.errors import NumericalError
-from dbs_core.fitting._residuals import changed, least_noise
 from dbs_core.fitting._validation import LIKELY, SURE, Validation
 from dbs_core.fitting.result import Part
 from dbs_core.fitting.walks import Folds
@@ -14,9 +12,6 @@ Knob = Callable[[Site, bool], Site]
 """Turns one setting up or down by a notch."""
 
 _MOST_TURNS = 3
-_LEAST_DRIFT = 0.15  # Of the noise. Less is none.
-_NOTCHES = {"noise": 1.5, "drift": 1.6, "drift_time": 3.0}
-_MOTION_NOTCH = 2.0
 
 
 class Selection:
@@ -24,8 +19,7 @@ class Selection:
 
     def __init__(self, given: Site, held_out: Validation, folds: Folds) -> None:
         self.held_out, self.sites = held_out, [given] * (len([*folds]) + 1)
-        self.given, self.before = given, held_out.misses(self.sites)
-        self.misses = self.before
+        self.given, self.misses = self.sites, held_out.misses(self.sites)
         self.verdicts: dict[Part, bool] = {}
 
     def offer(self, part: Part, sites: Sequence[Site], rival: Sequence[Site] = ()) -> bool:
@@ -40,44 +34,26 @@ class Selection:
         except NumericalError:
             return False
         # Errors and motion stand in for what a track learns. Unless laws were wrong, it does well.
-        is_measured = part in ("latency", "laws", "maps") or self.verdicts.get("laws")
+        is_measured = part in ("latency", "laws", "maps", "presence") or self.verdicts.get("laws")
         if better := misses.beats(self.misses, LIKELY if is_measured else SURE):
             self.sites, self.misses, self.verdicts[part] = list(sites), misses, True
         return better
 
     def confirm(self) -> None:
         """Each change was only likely to help. Undo them all, unless together they surely do."""
-        if not self.misses.beats(self.before, SURE):
-            self.sites, self.misses = [self.given] * len(self.sites), self.before
-            self.verdicts = dict.fromkeys(self.verdicts, False)
+        if not self.misses.beats(self.held_out.misses(self.given), SURE):
+            self.undo()
 
-    def turn(self, part: Part, knob: Knob, ways: Iterable[bool] = (True, False)) -> None:
+    def undo(self) -> None:
+        """Go back to the given site."""
+        self.sites, self.misses = self.given, self.held_out.misses(self.given)
+        self.verdicts = dict.fromkeys(self.verdicts, False)
+
+    def turn(self, part: Part, knob: Knob) -> None:
         """Turn a knob in the direction that helps, for as long as it does."""
-        for up in ways:
+        for up in (True, False):
             turns = 0
             while turns < _MOST_TURNS and self.offer(part, [knob(s, up) for s in self.sites]):
                 turns += 1
             if turns:
                 return
-
-
-def motion_knob(site: Site, up: bool) -> Site:
-    """How hard tags accelerate."""
-    factor = _MOTION_NOTCH if up else 1.0 / _MOTION_NOTCH
-    return replace(site, motion=replace(site.motion, noise=site.motion.noise * factor))
-
-
-def sensor_knob(sensors: Sequence[int], field: str) -> Knob:
-    """Turns a field for all these sensors."""
-
-    def turn(site: Site, up: bool) -> Site:
-        changes = {}
-        for index in sensors:
-            sensor = site.sensors[index]
-            value = getattr(sensor, field) * _NOTCHES[field] ** (1 if up else -1)
-            if field == "drift" and value < (least := _LEAST_DRIFT * sensor.noise):
-                value = 2.0 * least * up
-            changes[index] = {field: max(value, least_noise(sensor) * (field == "noise"))}
-        return changed(site, changes)
-
-    return turn

@@ -12,7 +12,7 @@ from dbs_core._arrays import Floats
 from dbs_core.fitting._laws import Laws, System, fit_laws, places_of, position_terms, scatter
 from dbs_core.fitting._leftovers import heard_families
 from dbs_core.fitting._paths import Paths
-from dbs_core.fitting._residuals import lasting_errors, residuals, rows_of, wrapped
+from dbs_core.fitting._residuals import lasting_size, residuals, rows_of, wrapped
 from dbs_core.fitting.walks import BLOCK_SECONDS, Samples, Walk, located, number
 from dbs_core.tracking.site import Point, Site
 
@@ -24,9 +24,9 @@ _SUSPECT, _GUILTY = 10.0, 30.0  # Chi-squared of a move, to try it and to believ
 _MOST_ACQUITTALS = 2
 _LEAST_MOVE = 0.2  # Metres.
 _LEAST_RADIO_MOVE = 3.0  # Walls bend a signal as a smaller move would.
-# A fault's effect, over the lasting errors that are left without it. Those of signal strengths are
-# shadows that seldom line up as a move would, and a delay has but one number with which to fit.
-_PLAIN, _PLAIN_IN_SIGNALS, _PLAIN_DELAY = 3.0, 1.5, 1.5
+# A fault's effect, over the lasting errors that are left without it. A delay has but one number
+# with which to fit those, where a move has two or three for one sensor.
+_PLAIN, _PLAIN_DELAY = 3.0, 1.5
 _FEWEST_BLOCKS = 3
 _LONGEST_LATENCY = 5.0
 
@@ -47,7 +47,7 @@ def find_misplaced(start: Site, samples: Samples, laws: Laws) -> tuple[list[Misp
     # Without the truth, walls cannot be told from a receiver that is elsewhere.
     exempt = ("position", "rssi") if isinstance(laws.where, Paths) else ("position",)
     placed = [i for i, sensor in enumerate(start.sensors) if sensor.kind not in exempt]
-    placed = [i for i in placed if i not in samples.roaming]
+    placed = [i for i in placed if not start.sensors[i].unlisted]
     while len(cleared) < _MOST_ACQUITTALS and 2 * len(free) < len(placed):
         scores = _scores(laws, samples, [i for i in placed if i not in free + cleared])
         if max(scores.values(), default=0.0) < _SUSPECT:
@@ -108,13 +108,13 @@ def _is_guilty(start: Site, samples: Samples, moved: Laws, sensor: int) -> bool:
     effects = wrapped(start, own, stated - errors[rows])
     effects -= design @ np.linalg.lstsq(design, effects)[0]
     peers = [
-        _lasting_size(samples.take(theirs), errors[theirs])
+        lasting_size(samples.take(theirs), errors[theirs])
         for index, theirs in samples.by_sensor.items()
         if index != sensor and start.sensors[index].kind == kind
     ]
     usual = statistics.median_low(peers or [0.0])
-    left = max(_lasting_size(own, errors[rows]), usual)
-    return _dwarfs(own, effects, left * (_PLAIN_IN_SIGNALS if kind == "rssi" else _PLAIN))
+    left = max(lasting_size(own, errors[rows]), usual)
+    return _dwarfs(own, effects, _PLAIN * left)
 
 
 def _reconciles(samples: Samples, laws: Laws, moved: Laws) -> bool:
@@ -122,17 +122,10 @@ def _reconciles(samples: Samples, laws: Laws, moved: Laws) -> bool:
     if not isinstance(laws.where, Paths):
         return True
     before, after = (
-        _lasting_size(samples, residuals(each.site, samples, places_of(each.where)))
+        lasting_size(samples, residuals(each.site, samples, places_of(each.where)))
         for each in (laws, moved)
     )
     return before > _PLAIN * after
-
-
-def _lasting_size(samples: Samples, errors: Floats) -> float:
-    left = lasting_errors(samples, errors)
-    for rows in samples.channels:
-        left[rows] -= np.median(left[rows])
-    return float(np.sqrt(np.mean(left**2)))
 
 
 def _dwarfs(samples: Samples, effects: Floats, bar: float) -> bool:
@@ -205,5 +198,5 @@ def _find_delay(site: Site, samples: Samples, walks: Sequence[Walk]) -> _Delay:
     known = np.isfinite(errors)
     effects = wrapped(site, samples, unshifted - errors)[known]
     samples = samples.take(known)
-    left = _lasting_size(samples, errors[known])
+    left = lasting_size(samples, errors[known])
     return _Delay(round(float(found.x), 3), _dwarfs(samples, effects, _PLAIN_DELAY * left))

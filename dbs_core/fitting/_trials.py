@@ -12,7 +12,7 @@ from dbs_core.fitting.walks import Walk
 from dbs_core.settings import Settings
 from dbs_core.tracking.interface import ESTIMATE, Placed, Tracker
 from dbs_core.tracking.site import Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Runner:
 
     def follow(self, site: Site, walks: Sequence[Walk], lag: float = math.inf) -> list[Trace]:
         """Smooth each walk, with `lag` seconds of hindsight and up to half as much again."""
-        trackers = SiteTrackers(site, Settings(particles=self.particles), self.step)
+        trackers = site_trackers(site, Settings(particles=self.particles), self.step)
         return [_follow(site, trackers.create(0), walk, lag) for walk in walks]
 
 

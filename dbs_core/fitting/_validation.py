@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,6 +94,7 @@ class Validation:
 
     runner: Runner
     trials: Sequence[Trial]
+    _known: dict[tuple[object, ...], Misses] = field(default_factory=dict)
 
     @classmethod
     def of(cls, runner: Runner, folds: Folds) -> "Validation":
@@ -119,8 +120,21 @@ class Validation:
             trials.append(Trial(fold, around, slice(first - start, first - start + count)))
         return Validation(self.runner, trials)
 
+    def hastened(self, factor: int) -> "Validation":
+        """The whole of each walk, so many times as fast."""
+        step = self.runner.step
+        trials = [Trial(k, walk.hastened(factor, step), slice(None)) for k, walk, _ in self.trials]
+        return Validation(self.runner, trials)
+
     def misses(self, sites: Sequence[Site], lag: float = math.inf) -> Misses:
         """The errors of every step that counts and has a truth."""
+        if all(np.ptp(trial.walk.times) <= lag for trial in self.trials):
+            lag = math.inf
+        if (key := (lag, *sites)) not in self._known:
+            self._known[key] = self._measure(sites, lag)
+        return self._known[key]
+
+    def _measure(self, sites: Sequence[Site], lag: float) -> Misses:
         parts = []
         for count, ((_, walk, scored), trace) in enumerate(self.traces(sites, lag)):
             times = trace.times[scored]
@@ -143,7 +157,7 @@ class Validation:
         """The shortest of a few lags whose error bars are nearly as small as the whole walk's."""
 
         def deviation(lag: float) -> float:
-            covariances = np.concatenate([t.covariances for *_, t in self.traces(sites, lag)])
+            covariances = self.misses(sites, lag).covariances
             return float(np.sqrt(np.trace(covariances, axis1=1, axis2=2)).mean())
 
         allowed = _LAG_LOSS * deviation(math.inf)

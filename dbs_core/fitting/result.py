@@ -7,7 +7,7 @@ from dbs_core.fitting._maps import Shape
 from dbs_core.fitting._survey import Misplaced
 from dbs_core.tracking.site import Site
 
-Part = Literal["latency", "laws", "maps", "errors", "motion", "lag", "error bars"]
+Part = Literal["latency", "laws", "maps", "presence", "errors", "motion", "lag", "error bars"]
 """What a fit tries, one after another."""
 
 

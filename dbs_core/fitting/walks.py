@@ -16,6 +16,7 @@ BLOCK_SECONDS = 10.0
 """How long errors are taken to last: readings nearer in time are no separate evidence."""
 
 _DROPOUT_SECONDS, _DROPOUT_INTERVALS = 2.0, 10.0
+_MOST_SAMPLES = 60_000
 _STILL = 0.1  # Metres between two true places that count as one.
 
 
@@ -65,6 +66,19 @@ class Walk:
         """The walk with this much added to its truth's times."""
         truth = self.truth and Truth(self.truth.times + seconds, self.truth.places)
         return replace(self, truth=truth)
+
+    def hastened(self, factor: int, step: float) -> Self:
+        """The same path so many times as fast, with as many readings a second as before."""
+        firsts = self.firsts[np.unique(self.steps[self.firsts] // factor, return_index=True)[1]]
+        kept = self.take(np.isin(self.steps, self.steps[firsts]))
+        steps, start = kept.steps // factor, self.step_times[0] - self.steps[0] % factor * step
+        moments = start + (steps - steps[0]) * step
+        was = kept.times - kept.readings[:, 1]
+        times, rows = np.unique(moments, return_index=True)
+        truth = self.truth and Truth(
+            times, self.true_places(np.clip(was[rows], *self.times[[0, -1]]))
+        )
+        return replace(kept, times=moments + kept.readings[:, 1], steps=steps, truth=truth)
 
     def true_places(self, times: Floats) -> Floats:
         """(T, 3), NaN where the truth is not known."""
@@ -189,7 +203,10 @@ class Samples:
         readings, sensors, kinds = readings[rows], sensors[rows], kinds[rows]
         has_more = np.isfinite(readings[:, 4])
         references = np.where(has_more & (kinds == "tdoa"), readings[:, 4], NONE).astype(np.int64)
-        shifts, placed = np.zeros((len(rows), 3)), has_more & (kinds == "rssi")
+        shifts, placed = (
+            np.zeros((len(rows), 3)),
+            np.array([sensor.unlisted for sensor in site.sensors])[sensors],
+        )
         positions = np.array([sensor.position[:2] for sensor in site.sensors])
         shifts[placed, :2] = positions[sensors[placed]] - readings[placed, 4:]
         times = times[rows] - np.array([sensor.latency for sensor in site.sensors])[sensors]
@@ -227,11 +244,6 @@ class Samples:
         """The rows of each sensor that was heard."""
         return dict(groups(self.sensor))
 
-    @cached_property
-    def roaming(self) -> set[int]:
-        """The sensors that stand for any receiver that says where it is."""
-        return set(self.sensor[self.shift.any(axis=1)].tolist())
-
     def true_places(self, walks: Sequence[Walk], latency: float = 0.0) -> Floats:
         """Where the tag was for each row, if stamps are `latency` seconds late."""
         return np.concatenate(
@@ -246,6 +258,26 @@ def located(walks: Sequence[Walk], site: Site, most: int) -> tuple[Samples, Floa
     rows = np.flatnonzero(np.isfinite(places[:, 0]))
     rows = rows[np.arange(len(rows)) // (most // 20) % math.ceil(len(rows) / most) == 0]
     return samples.take(rows), places[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Samples with their true places and folds, and the site that they are laid out for."""
+
+    site: Site
+    folds: Folds
+    samples: Samples
+    places: Floats
+
+    @classmethod
+    def of(cls, site: Site, folds: Folds) -> Self:
+        """The folds' samples, or as many as a fit has time for."""
+        return cls(site, folds, *located(folds.walks, site, _MOST_SAMPLES))
+
+    def training(self, samples: Samples) -> list[Ints]:
+        """The rows outside each fold, and then all rows."""
+        fold = self.folds.fold[samples.walk]
+        return [np.flatnonzero(fold != k) for k in (*self.folds, -1)]
 
 
 def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:

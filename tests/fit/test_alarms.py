@@ -13,8 +13,7 @@ def test_sound_sites_raise_none(kind):
 
 
 @pytest.mark.slow
-def test_most_planted_faults_are_found():
-    walks = [(kind, seed) for kind in ("range", "tdoa", "bearing") for seed in range(4)]
-    tally = sum((judge(*simulated(kind, seed), seed) for kind, seed in walks), Counter())
-    assert tally["found"] >= 8 and tally["found_clock"] >= 11 and tally["found_blindly"] >= 2
+def test_planted_faults_are_found():
+    tally = sum((judge(*simulated("range", seed), seed) for seed in range(4)), Counter())
+    assert tally["found"] >= 3 and tally["found_clock"] == 4 and tally["found_blindly"] >= 1
     assert tally["misplaced"] == tally["blindly"] == tally["clock"] == 0

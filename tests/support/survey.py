@@ -6,8 +6,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.accuracy import Run
-from dbs_service.calibration import calibrate_site
-from dbs_service.calibration.recordings import WalkMaker
 from dbs_service.config.load import build_config
 from dbs_service.files.truth import Trajectory
 from dbs_service.messages import Reading
@@ -59,10 +57,3 @@ def sparse_field(seed, seconds=900.0):
 
 def stamped_late(run, seconds):
     return run._replace(readings=[replace(r, t=r.t + seconds) for r in run.readings])
-
-
-def fit(*runs, truth=True):
-    """What `dbsmooth fit` makes of these runs."""
-    maker = WalkMaker(runs[0].config)
-    walks = [maker.walk(run.readings, run.truth if truth else None) for run in runs]
-    return calibrate_site(runs[0].config, walks)

@@ -15,6 +15,7 @@ _PARTS = {
     "latency": "a latency",
     "laws": "offsets and slopes",
     "maps": "signal maps",
+    "presence": "where tags usually are",
     "errors": "the sensors' errors",
     "motion": "the motion",
     "lag": "a longer lag",
@@ -26,7 +27,8 @@ def describe(config: Config, calibration: Calibration) -> Iterator[str]:
     """The lines to print, for the config that the fit started from."""
     names, sensors = list(config.sensors), calibration.site.sensors
     is_changed = any(calibration.verdicts.values())
-    heard = [i for i, count in calibration.readings.items() if count >= FEWEST_READINGS]
+    counts = calibration.readings
+    heard = [i for i in counts if counts[i] >= FEWEST_READINGS or sensors[i].signal_map]
     yield from _verdicts(calibration)
     for kind in dict.fromkeys(config.sensors[names[i]].kind for i in heard if is_changed):
         members = [i for i in heard if config.sensors[names[i]].kind == kind]
@@ -109,7 +111,7 @@ def _findings(config: Config, calibration: Calibration) -> Iterator[str]:
     before, after = calibration.before, calibration.after
     if calibration.map_shape is not None:
         yield (
-            f"Signal maps: correlated over {calibration.map_shape.length:.2g} m. They know "
+            f"Signal maps: correlated over {round(calibration.map_shape.length, 1):g} m. They know "
             f"{1 - calibration.unwalked:.0%} of the floor, and the error bars allow for the rest."
         )
     if calibration.lag != (usual := resolve.timing(config).lag):

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from dbs_core.fitting import Calibration
-from dbs_core.tracking.site import LEARNABLE, Motion, Sensor
+from dbs_core.tracking.site import LEARNABLE, Motion, Sensor, SignalMap
 from dbs_service.config import Config, resolve
 from dbs_service.config.tracking import MotionSection, SensorLaw, SignalMapSection
 
@@ -32,18 +32,21 @@ def fitted_config(config: Config, calibration: Calibration) -> Config:
         kinds[kind] = SensorLaw(**usual)
         for name, own in values.items():
             keys = {key: None if own[key] == usual[key] else own[key] for key in usual}
-            sensors[name] = replace(sensors[name], **keys, signal_map=_map(laws[name]))
+            sensors[name] = replace(sensors[name], **keys, signal_map=_map(laws[name].signal_map))
     smoother = config.smoother
     if calibration.lag != resolve.timing(config).lag:
         smoother = replace(smoother, lag=calibration.lag)
     motion = config.motion
     if calibration.site.motion != resolve.site(config).motion:
         motion = _motion(calibration.site.motion)
-    return replace(config, kinds=kinds, sensors=sensors, motion=motion, smoother=smoother)
+    site = replace(config.site, presence=_map(calibration.site.presence))
+    return replace(
+        config, site=site, kinds=kinds, sensors=sensors, motion=motion, smoother=smoother
+    )
 
 
 def _differs(fitted: Sensor, given: Sensor) -> bool:
-    return _values(fitted) != _values(given) or _map(fitted) != _map(given)
+    return _values(fitted) != _values(given) or _map(fitted.signal_map) != _map(given.signal_map)
 
 
 def _keys(kind: str) -> list[str]:
@@ -74,8 +77,8 @@ def _usual(values: list[float]) -> Any:
     return commonest[len(commonest) // 2]
 
 
-def _map(sensor: Sensor) -> SignalMapSection | None:
-    if (grid := sensor.signal_map) is None:
+def _map(grid: SignalMap | None) -> SignalMapSection | None:
+    if grid is None:
         return None
     known = None if grid.known is None else tuple(map(tuple, grid.known.tolist()))
     return SignalMapSection(
