@@ -6,14 +6,14 @@ from dbs_core import smooth
 from dbs_core.models import growth_model, simulate
 from dbs_core.settings import Settings
 from dbs_core.tracking.site import Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from tests.support.tracks import sensors
 
 
 def site():
     for exchange in ("extrinsic", "paper"):
-        SiteTrackers(Site(sensors=sensors("range")), Settings(exchange=exchange), 0.1).warm_up()
-    SiteTrackers(Site(sensors=sensors("rssi")), Settings(), 0.5).warm_up()
+        site_trackers(Site(sensors=sensors("range")), Settings(exchange=exchange), 0.1).warm_up()
+    site_trackers(Site(sensors=sensors("rssi")), Settings(), 0.5).warm_up()
 
 
 def library():

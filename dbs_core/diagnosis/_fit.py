@@ -47,13 +47,13 @@ class Snapshot(NamedTuple):
     moment: float
     values: Floats  # (channels, POINTS)
     weights: Floats
-    bends: Floats  # the weights that give the deviation from a line
+    contrasts: Floats  # the weights that give the deviation from a line
     variances: Floats  # as stated
 
     @property
     def roughness(self) -> float:
         """The channels' usual scatter, over their stated deviation."""
-        scatter = np.abs((self.bends * self.values).sum(axis=1))
+        scatter = np.abs((self.contrasts * self.values).sum(axis=1))
         return float(np.median(scatter / np.sqrt(self.variances)))
 
 
@@ -111,12 +111,12 @@ class Fitter:
         times = times - centres
         spread = np.maximum((times**2).sum(axis=1, keepdims=True), 1e-6)
         weights = 1.0 / POINTS + times * (moment - centres) / spread
-        bends = np.roll(times, 1, axis=1) - np.roll(times, -1, axis=1)
-        bends /= np.maximum(np.linalg.norm(bends, axis=1, keepdims=True), 1e-6)
+        contrasts = np.roll(times, 1, axis=1) - np.roll(times, -1, axis=1)
+        contrasts /= np.maximum(np.linalg.norm(contrasts, axis=1, keepdims=True), 1e-6)
         own = np.array([self._sensors[index].noise for index, _ in full])
         noise = np.fmax(own, stated[:, 1])
         variances = noise**2 + [self._lasting[index] for index, _ in full]
-        return Snapshot(list(full), moment, values, weights, bends, variances)
+        return Snapshot(list(full), moment, values, weights, contrasts, variances)
 
     def costs(
         self, snapshot: Snapshot, faults: Sequence[Fault | None], guess: Sequence[float], tries: int
@@ -184,7 +184,7 @@ class _Problem:
         values = snapshot.values * readings.scales[..., None] + readings.shifts[..., None]
         changes = self._wrapped((values - values[..., 1:2]).swapaxes(1, 2)).swapaxes(1, 2)
         level = values[..., 1] + (snapshot.weights * changes).sum(axis=2) - fitter._offsets[own]
-        scatter = (snapshot.bends * changes).sum(axis=2) ** 2
+        scatter = (snapshot.contrasts * changes).sum(axis=2) ** 2
         # Any readings agree once they are shrunk enough, so their density pays for the change.
         shrunk = snapshot.variances * readings.scales**2
         self._stretch = np.log((snapshot.variances + scatter) / (shrunk + scatter)).sum(axis=1)

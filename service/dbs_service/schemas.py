@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from dbs_service.config import Config
-from dbs_service.decode.presets import PRESET_NAMES
+from dbs_service.config.presets import PRESET_NAMES
 from dbs_service.messages import Estimate, Event, Reading, StateEstimate
 
 Schema = dict[str, Any]

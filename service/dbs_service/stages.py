@@ -1,6 +1,6 @@
 """Decode, engine and encode, with their metrics and warnings, for any transport and any store.
 
-`Intake` turns a message into calls, and a `Shard` runs the calls for its share of the tracks.
+`Dispatcher` turns a message into calls, and a `Shard` runs the calls for its share of the tracks.
 """
 
 import time
@@ -73,7 +73,7 @@ Call = Add | Tick | Resume | Finish | Answer | Recall | Reconfigure
 """An `Add` or a `Recall` is for the shard of its track, and every other call for all shards."""
 
 
-class Intake:
+class Dispatcher:
     """Decodes messages, and counts and logs what is refused."""
 
     def __init__(self, config: Config, metrics: Metrics) -> None:
@@ -97,6 +97,10 @@ class Intake:
             if not refusal.expected:
                 self._warnings.warn(refusal.reason, topic, partial(_describe, refusal))
         return [Add(track, readings, now) for track, readings in batches]
+
+
+Intake = Dispatcher
+"""Another name for it, which released programs use."""
 
 
 def _describe(refusal: Refusal) -> str:

@@ -1,6 +1,8 @@
 """Users' text, made safe for a terminal, a log line or a spreadsheet cell."""
 
 import difflib
+import hashlib
+import re
 import unicodedata
 from collections.abc import Iterable
 
@@ -9,6 +11,7 @@ PADDING = " \t\r\n\v\f\0\xa0\u2007\u202f\u200b\u3000\ufeff"
 
 _ACTIVE_START = frozenset("=+-@'" + PADDING)
 _PADDED_END = frozenset(PADDING)
+_IDENTITY_KEY = re.compile(r"(?<=irk:)[0-9a-f]{32}", re.IGNORECASE)
 
 
 def printable(text: str, limit: int = 80) -> str:
@@ -34,6 +37,16 @@ def listed(names: Iterable[str], limit: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """`1 row`, `2,000 rows`."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def conceal(text: str) -> str:
+    """Put a short digest in place of each Bluetooth identity resolving key.
+
+    ESPresense calls a phone that has no alias `irk:<key>`, and whoever has the key can follow it.
+    """
+    return _IDENTITY_KEY.sub(
+        lambda key: hashlib.sha256(key[0].lower().encode()).hexdigest()[:8], text
+    )
 
 
 def folded(word: str) -> str:

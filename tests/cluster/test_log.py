@@ -17,7 +17,7 @@ from dbs_service.cluster.log import (
 from dbs_service.cluster.provision import Provision
 from dbs_service.messages import Reading
 from dbs_service.metrics import Metrics
-from dbs_service.stages import Add, Intake, Resume, Tick
+from dbs_service.stages import Add, Dispatcher, Resume, Tick
 from dbs_service.topics import readings_topic
 from tests.support.brokers import Client
 
@@ -26,7 +26,7 @@ FIX = b'{"sensor": "tag", "x": 1, "y": 2}'
 
 def interpreter(config):
     metrics = Metrics(1.0)
-    return Interpreter(Layout(config), Intake(config, metrics), metrics)
+    return Interpreter(Layout(config), Dispatcher(config, metrics), metrics)
 
 
 def test_a_gap_in_the_ticks_is_no_silence_and_time_never_goes_back(configure):

@@ -11,7 +11,7 @@ from dbs_core.settings import Settings
 from dbs_core.tracking._motion import motion_terms
 from dbs_core.tracking.interface import ESTIMATE
 from dbs_core.tracking.site import INDOORS, Motion, Sensor, Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from tests.support.tracks import CORNERS, follow, loop, readings, sensors
 
 PATH = loop(300)
@@ -23,7 +23,7 @@ def test_a_linear_track_equals_the_dense_gaussian_at_its_steps_and_between_them(
     site = Site(sensors=(sensor,), motion=Motion(noise=0.7, damping_time=3.0))
     heard, moments = [0, 2, 3, 9, 10, 17], [0.0, 0.5, 2.0, 3.0, 6.25, 9.0, 10.0, 13.0, 17.0]
     values = np.random.default_rng(0).normal(size=(len(heard), 2))
-    tracker = SiteTrackers(site, Settings(), 0.5).create(0)
+    tracker = site_trackers(site, Settings(), 0.5).create(0)
     for index, (x, y) in zip(heard, values, strict=True):
         tracker.step(index, [0, 0, math.nan, x, y, math.nan])
     # Along x, the position, velocity and drift at every moment, as sums of independent parts.
@@ -55,7 +55,7 @@ def test_the_first_steps_are_linearised_again_where_the_tag_proves_to_be():
 def test_a_wild_first_reading_that_the_filter_believed_is_named_by_hindsight():
     steps = readings(SITE.sensors, PATH[:40], one_at_a_time=True)
     steps[0][0, 3] += 6.0
-    tracker = SiteTrackers(SITE, Settings(), 0.1).create(0)
+    tracker = site_trackers(SITE, Settings(), 0.1).create(0)
     for k, rows in enumerate(steps):
         tracker.step(k, rows.ravel().tolist())
     results, wild = tracker.look_back(40)

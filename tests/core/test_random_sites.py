@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from dbs_core.settings import Settings
 from dbs_core.tracking.interface import Status
 from dbs_core.tracking.site import INDOORS, OUTDOORS, Sensor, Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from tests.support.tracks import Estimates, law, sensors
 
 STEPS = 150
@@ -32,7 +32,7 @@ def wander(generator, times, speed, size):
 
 
 def smoothed(site, indices, steps):
-    tracker = SiteTrackers(site, Settings(), 0.1).create(0)
+    tracker = site_trackers(site, Settings(), 0.1).create(0)
     for index, rows in zip(indices, steps, strict=True):
         tracker.step(int(index), np.ravel(rows).tolist())
     return Estimates(np.array(tracker.smooth(len(tracker))))

@@ -11,7 +11,7 @@ from dbs_core.tracking._motion import motion_terms
 from dbs_core.tracking._records import parts
 from dbs_core.tracking.interface import ESTIMATE, Status
 from dbs_core.tracking.site import Motion, Sensor, Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from tests.support.tracks import CORNERS, follow, loop, readings, sensors
 
 PATH = loop(300)
@@ -107,7 +107,7 @@ def test_one_wild_reading_moves_nothing(wild):
 
 
 def test_a_blocked_sensor_is_outvoted_and_shows_in_its_health():
-    steps, factory = readings(RANGES, PATH), SiteTrackers(SITE, Settings(), 0.1)
+    steps, factory = readings(RANGES, PATH), site_trackers(SITE, Settings(), 0.1)
     for rows in steps[100:]:
         rows[2, 3] += 1.0
     filtered, smoothed = follow(SITE, steps)
@@ -175,7 +175,7 @@ def test_a_readings_own_time_noise_and_latency_count():
 
 def test_the_state_is_bounded_by_the_sensors_heard_not_by_the_site():
     corridor = sensors("range", [(5.0 * (i // 2), 8.0 * (i % 2), 2.0) for i in range(400)])
-    tracker = SiteTrackers(Site(sensors=corridor, drift_states=6), Settings(), 0.1).create(0)
+    tracker = site_trackers(Site(sensors=corridor, drift_states=6), Settings(), 0.1).create(0)
     sizes = []
     for k in range(400):
         place, first = np.array([1 + 0.15 * k, 3.0, 0.0]), 2 * int((1 + 0.15 * k) // 5)
@@ -189,7 +189,7 @@ def test_the_state_is_bounded_by_the_sensors_heard_not_by_the_site():
 
 @pytest.mark.parametrize("gap", [30, 36_000, 10**9])
 def test_a_track_carries_on_after_any_silence(gap):
-    tracker, steps = SiteTrackers(SITE, Settings(), 0.1).create(0), readings(RANGES, PATH)
+    tracker, steps = site_trackers(SITE, Settings(), 0.1).create(0), readings(RANGES, PATH)
     for k in [*range(20), *range(50, 70)]:
         tracker.step(k + (gap - 30) * (k >= 50), steps[k].ravel().tolist())
     found = np.array(tracker.smooth(40))[:, ESTIMATE : ESTIMATE + 2]
@@ -198,11 +198,11 @@ def test_a_track_carries_on_after_any_silence(gap):
 
 def test_taking_steps_back_and_saving_change_no_number():
     steps = [rows.ravel().tolist() for rows in readings(RANGES, PATH[:30], one_at_a_time=True)]
-    plain, winding = (SiteTrackers(SITE, Settings(), 0.1).create(7) for _ in range(2))
+    plain, winding = (site_trackers(SITE, Settings(), 0.1).create(7) for _ in range(2))
     for k, step in enumerate(steps):
         winding.step(k, steps[-1] * 20)
         winding.rewind(1)
-        state, winding = winding.dump(), SiteTrackers(SITE, Settings(), 0.1).create(7)
+        state, winding = winding.dump(), site_trackers(SITE, Settings(), 0.1).create(7)
         winding.load(state)
         assert winding.step(k, step) == plain.step(k, step)
     assert winding.smooth(30) == plain.smooth(30)

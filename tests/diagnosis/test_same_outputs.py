@@ -10,7 +10,7 @@ from benchmarks.diagnosis import trial
 from dbs_core.diagnosis.trackers import WatchedTrackers
 from dbs_core.errors import ModelError
 from dbs_core.settings import Settings
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from dbs_service.config import resolve
 from dbs_service.engine import Engine
 from tests.support.engine import Live, filtered, from_file, smoothed
@@ -31,7 +31,7 @@ def steps_of(readings):
 
 def factory(config):
     site = resolve.site(config)
-    return WatchedTrackers(SiteTrackers(site, Settings(), 0.1), site, 0.1)
+    return WatchedTrackers(site_trackers(site, Settings(), 0.1), site, 0.1)
 
 
 @pytest.mark.parametrize(("kind", "fault"), [("range", "swapped"), ("rssi", "stuck")])

@@ -5,7 +5,7 @@ import pytest
 
 from dbs_service.config import resolve
 from dbs_service.config.load import load_config, parse_config
-from dbs_service.decode.presets import PRESET_NAMES, load_preset
+from dbs_service.config.presets import PRESET_NAMES, load_preset
 from dbs_service.endpoints import find_broker
 
 SITE = Path("site.toml")

@@ -2,9 +2,9 @@
 
 import math
 
+from dbs_service.config.presets import PRESET_NAMES
 from dbs_service.decode import REASONS, Decoder
 from dbs_service.decode.fields import NUMBERS, measures
-from dbs_service.decode.presets import PRESET_NAMES
 from dbs_service.encode import encode_readings
 from dbs_service.topics import escape
 from tests.inputs.sites import site

@@ -11,7 +11,7 @@ from dbs_service.encode import Encoder
 from dbs_service.errors import UserError
 from dbs_service.messages import Estimate, Filtered, Reading
 from dbs_service.metrics import Metrics
-from dbs_service.stages import Add, Intake, Reconfigure, Shard, Tick
+from dbs_service.stages import Add, Dispatcher, Reconfigure, Shard, Tick
 from dbs_service.topics import covers
 from tests.inputs.sites import CORNERS, site_file
 from tests.support.brokers import Client
@@ -40,7 +40,7 @@ class Run:
     """A service on a simulated clock, and what a broker would retain of it."""
 
     def __init__(self, config, earlier=None):
-        self.shard, self.intake = Shard(config), Intake(config, Metrics(2.0))
+        self.shard, self.dispatcher = Shard(config), Dispatcher(config, Metrics(2.0))
         self.now, self.retained = (earlier.now, earlier.retained) if earlier else (WALL, {})
         self.sent = []
         self._hear(list(self.retained.items()))
@@ -54,8 +54,8 @@ class Run:
 
     def _hear(self, messages):
         for topic, payload in messages:
-            if any(covers(each, topic) for each in self.intake.subscriptions):
-                self.call(*self.intake.calls(topic, payload, True, self.now))
+            if any(covers(each, topic) for each in self.dispatcher.subscriptions):
+                self.call(*self.dispatcher.calls(topic, payload, True, self.now))
 
     def wait(self, seconds):
         end = self.now + seconds
@@ -188,9 +188,12 @@ def test_entities_outlive_a_new_config_unless_it_turns_them_off():
 def test_all_is_said_again_when_home_assistant_starts():
     run = Run(flat()).stay((2, 3), 5)
     before, run.retained = run.retained, {}
-    assert not run.call(*run.intake.calls("homeassistant/status", b"offline", False, 0)).retained
+    assert not run.call(
+        *run.dispatcher.calls("homeassistant/status", b"offline", False, 0)
+    ).retained
     assert (
-        run.call(*run.intake.calls("homeassistant/status", b"online", False, 0)).retained == before
+        run.call(*run.dispatcher.calls("homeassistant/status", b"online", False, 0)).retained
+        == before
     )
 
 

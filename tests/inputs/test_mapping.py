@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from dbs_service.config.presets import PRESET_NAMES
 from dbs_service.decode import Decoder
-from dbs_service.decode.presets import PRESET_NAMES
 from dbs_service.errors import UserError
 from dbs_service.messages import Reading
 from tests.inputs.sites import SENSORS, decode, site

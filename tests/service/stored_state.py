@@ -12,7 +12,7 @@ from dbs_service.config.snapshot import freeze
 from dbs_service.encode import encode_readings
 from dbs_service.metrics import Metrics
 from dbs_service.mqtt import Message
-from dbs_service.stages import Intake, Reconfigure, Resume, Shard, Tick
+from dbs_service.stages import Dispatcher, Reconfigure, Resume, Shard, Tick
 from dbs_service.store import FORMAT_VERSION, Arrival, Batch, Mark, Parcel, Store
 from dbs_service.store.adoption import adopt
 from tests.service.flows import PATIENT
@@ -28,7 +28,7 @@ def main():
     shutil.rmtree(folder, ignore_errors=True)
     timing = "[smoother]\nstep = 0.1\nlag = 2.0\nperiod = 1.0\n"
     config = load_config(traffic.write_site(folder, timing + PATIENT))
-    intake, shard, parcels = Intake(config, Metrics(2.0)), Shard(config), []
+    dispatcher, shard, parcels = Dispatcher(config, Metrics(2.0)), Shard(config), []
     with Store(folder) as store:
         adopt(store, config, None, False)
         for number, (track, readings) in enumerate(traffic.steps(1, STEPS), 1):
@@ -40,7 +40,11 @@ def main():
                 site = traffic.write_site(folder, more + timing + PATIENT)
                 entries.append(Reconfigure(freeze(load_config(site))))
             store.append([Batch(number, entries, number)], 0)
-            calls = [Resume(now), *intake.calls(sent.topic, sent.payload, False, now), Tick(now)]
+            calls = [
+                Resume(now),
+                *dispatcher.calls(sent.topic, sent.payload, False, now),
+                Tick(now),
+            ]
             if assured := [item for item in shard.run(calls).publications if item.qos]:
                 parcels.append(Parcel(number, assured))
             if number == CHECKPOINT:

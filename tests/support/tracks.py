@@ -8,7 +8,7 @@ import numpy as np
 from dbs_core.settings import Settings
 from dbs_core.tracking.interface import ESTIMATE, STATUS
 from dbs_core.tracking.site import Sensor
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 
 CORNERS = [(0.0, 0.0, 2.5), (30.0, 0.0, 0.5), (30.0, 20.0, 2.5), (0.0, 20.0, 0.5)]
 
@@ -78,6 +78,6 @@ class Estimates(NamedTuple):
 
 def follow(site, steps, step=0.1, seed=0, **settings):
     """The filtered and the wholly smoothed estimates of one track."""
-    tracker = SiteTrackers(site, Settings(**settings), step).create(seed)
+    tracker = site_trackers(site, Settings(**settings), step).create(seed)
     filtered = [tracker.step(k, rows.ravel().tolist()) for k, rows in enumerate(steps)]
     return Estimates(np.array(filtered)), Estimates(np.array(tracker.smooth(len(tracker))))

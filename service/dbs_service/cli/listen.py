@@ -11,7 +11,6 @@ from dbs_service.cli._common import say
 from dbs_service.cli._watch import watch
 from dbs_service.config import Config, resolve
 from dbs_service.decode import Decoder, fields
-from dbs_service.decode.names import conceal
 from dbs_service.decode.payload import check_size, parse
 from dbs_service.decode.presets import presets_reading
 from dbs_service.decode.refusals import Refused
@@ -19,7 +18,7 @@ from dbs_service.endpoints import find_broker
 from dbs_service.engine import intake
 from dbs_service.messages import Reading
 from dbs_service.mqtt import BrokerError, Message, connect
-from dbs_service.text import counted, listed, printable, quoted, suggestion
+from dbs_service.text import conceal, counted, listed, printable, quoted, suggestion
 from dbs_service.topics import covers, output_filters
 
 _REPEAT_SECONDS = 5.0

@@ -26,7 +26,7 @@ from dbs_service.mqtt import Link, Message
 from dbs_service.serve.inbox import Inbox, Waiting
 from dbs_service.serve.receipts import Receipts
 from dbs_service.serve.subscriptions import Filters, Subscriptions
-from dbs_service.stages import Add, Intake, Tick
+from dbs_service.stages import Add, Dispatcher, Tick
 from dbs_service.store import Arrival
 from dbs_service.topics import disjoint
 
@@ -51,12 +51,12 @@ class Ingest(Process):
         self, config: Config, nats: str | None, mqtt: str | None, http: str | None
     ) -> None:
         super().__init__(config, nats, mqtt, http, Metrics(resolve.timing(config).lag))
-        self._intake = Intake(config, self._metrics)
+        self._dispatcher = Dispatcher(config, self._metrics)
         self._inbox = Inbox(config.mqtt.queue_bytes, self._metrics)
         self._session = Settings(config, "mqtt").text("client_id") or self._layout.stream
         self._receipts = Receipts({})
         self._arrived = asyncio.Event()
-        wanted, prefix = self._intake.subscriptions, config.mqtt.prefix
+        wanted, prefix = self._dispatcher.subscriptions, config.mqtt.prefix
         self._subscriptions = Subscriptions(
             self._inbox, self._metrics, prefix, wanted, (), self._remember
         )
@@ -76,7 +76,7 @@ class Ingest(Process):
         self._begin(self._forward())
         self._begin(self._tick())
         await until(lambda: self._subscribed)
-        topics = ", ".join(self._intake.subscriptions)
+        topics = ", ".join(self._dispatcher.subscriptions)
         log.info("ready: reading %s from %s into %s", topics, self._nodes, self._connection)
 
     async def _find_stream(self) -> bool:
@@ -114,8 +114,8 @@ class Ingest(Process):
             self._inbox.listen_to(None)
 
     async def _reconfigure(self, config: Config) -> None:
-        self._intake = Intake(config, self._metrics)
-        self._subscriptions.want(self._intake.subscriptions)
+        self._dispatcher = Dispatcher(config, self._metrics)
+        self._subscriptions.want(self._dispatcher.subscriptions)
 
     async def _tick(self) -> NoReturn:
         while True:
@@ -158,7 +158,7 @@ class Ingest(Process):
         heading = f"{self._session}\0{message.packet_id}\0{message.topic}\0".encode()
         digest = blake2b(heading + message.payload, digest_size=12).hexdigest()
         limit, count = self._connection.client.max_payload - _HEADER_BYTES, 0
-        for call in self._intake.calls(message.topic, message.payload, message.retained, now):
+        for call in self._dispatcher.calls(message.topic, message.payload, message.retained, now):
             if not isinstance(call, Add):
                 continue  # The workers listen for questions themselves.
             subject = self._layout.ingested(call.track)

@@ -19,7 +19,7 @@ from dbs_service.cluster.holdback import Holdback
 from dbs_service.cluster.layout import ACKNOWLEDGED, TICK, Layout
 from dbs_service.messages import Reading
 from dbs_service.metrics import Metrics
-from dbs_service.stages import Add, Call, Intake, Resume, Tick
+from dbs_service.stages import Add, Call, Dispatcher, Resume, Tick
 
 TICK_SECONDS = 0.2
 INGEST_TICK, WORKER_TICK, LISTENER_TICK = b"ingest", b"worker", b"listener"
@@ -82,8 +82,8 @@ class Cursor(msgspec.Struct):
 class Interpreter:
     """Turns entries into an engine's calls."""
 
-    def __init__(self, layout: Layout, intake: Intake, metrics: Metrics) -> None:
-        self._layout, self._intake, self._metrics = layout, intake, metrics
+    def __init__(self, layout: Layout, intake: Dispatcher, metrics: Metrics) -> None:
+        self._layout, self._dispatcher, self._metrics = layout, intake, metrics
 
     def calls(self, entries: Iterable[Entry], cursor: Cursor, holdback: Holdback) -> list[Call]:
         """The calls for the entries that follow `cursor`, which moves past them."""
@@ -110,7 +110,7 @@ class Interpreter:
 
     def _native(self, token: str, payload: bytes, now: float) -> list[Add]:
         self._metrics.messages["accepted"] += 1
-        calls = self._intake.calls(self._layout.topic(token), payload, False, now)
+        calls = self._dispatcher.calls(self._layout.topic(token), payload, False, now)
         return [call for call in calls if isinstance(call, Add)]
 
     def _ingested(self, payload: bytes, now: float) -> list[Call]:

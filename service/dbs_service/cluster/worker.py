@@ -26,7 +26,7 @@ from dbs_service.console import compile_notice
 from dbs_service.encode import Encoder
 from dbs_service.logs import Warnings, log
 from dbs_service.serve.watchdog import Watchdog
-from dbs_service.stages import Answer, Intake, Recall, Shard
+from dbs_service.stages import Answer, Dispatcher, Recall, Shard
 
 _CHECK_SECONDS = 3.0
 _STANDBY_SECONDS = 0.2
@@ -53,14 +53,16 @@ class Worker(Process):
         super().__init__(config, nats, mqtt, http, WorkerMetrics(resolve.timing(config).lag))
         connection, layout, metrics = self._connection, self._layout, self._metrics
         self._accept_changes = accept_changes
-        Intake(config, metrics)  # A config that cannot decode is refused before NATS is asked.
+        Dispatcher(config, metrics)  # A config that cannot decode is refused before NATS is asked.
         self._shared = Shared(
             config,
             connection,
             layout,
             Provision(config, connection, layout),
             Reader(connection, layout),
-            lru_cache(2)(lambda kept: Interpreter(layout, Intake(thaw(kept), metrics), metrics)),
+            lru_cache(2)(
+                lambda kept: Interpreter(layout, Dispatcher(thaw(kept), metrics), metrics)
+            ),
             Output(config, self._nodes, metrics, self._on_question),
             metrics,
             ThreadPoolExecutor(1, "engine"),
@@ -103,7 +105,7 @@ class Worker(Process):
 
     async def _reconfigure(self, config: Config) -> None:
         """For the whole cluster: the other workers follow within seconds."""
-        Intake(config, self._metrics)
+        Dispatcher(config, self._metrics)
         await self._shared.compute(partial(self._warm_up, config))
         await self._shared.provision.configs.propose(config, accept_changes=False, insist=True)
 

@@ -5,8 +5,8 @@ from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
 from dbs_service.config._receivers import check_receivers
 from dbs_service.config._zone_meaning import check_floors, check_zones
-from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorSection, SignalMapSection, SiteSection
+from dbs_service.kinds import FIX_KINDS
 from dbs_service.text import quoted, suggestion
 from dbs_service.timestamps import TimeError, time_zone
 

@@ -2,8 +2,8 @@
 
 from dbs_service.config import Config, resolve
 from dbs_service.config._faults import KeyFault, Place
-from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.zones import Feature, ZoneSection, features_of
+from dbs_service.kinds import FIX_KINDS
 from dbs_service.text import PADDING, quoted, suggestion
 
 _FARTHEST = 1e9

@@ -7,10 +7,9 @@ from typing import Any
 from urllib.parse import quote
 
 from dbs_service.config.storeys import Tables, identifier, read_storeys
-from dbs_service.decode.names import conceal
 from dbs_service.errors import UserError
 from dbs_service.files.outline import Entry, read_outline
-from dbs_service.text import listed
+from dbs_service.text import conceal, listed
 
 HEIGHT = 1.0
 """A pocket, a wrist or a table, in metres above the floor."""

@@ -1,4 +1,4 @@
-"""The kinds of sensor that a config can name."""
+"""An earlier import path of `kinds`. Nothing in dbsmooth uses it."""
 
 from dbs_service.kinds import FIX_KINDS, KINDS
 

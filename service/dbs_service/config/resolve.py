@@ -19,9 +19,9 @@ from dbs_core.tracking.site import (
     Zone,
 )
 from dbs_service.config import Config
-from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.config.tracking import SensorLaw, SensorSection, SignalMapSection
 from dbs_service.config.zones import Feature, features_of
+from dbs_service.kinds import FIX_KINDS
 
 ANY_SENSOR = "*"
 """The name of the entry that stands for every fix or signal strength whose sensor is not listed."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dbs_service.config import Config, resolve
-from dbs_service.config.kinds import FIX_KINDS
+from dbs_service.kinds import FIX_KINDS
 from dbs_service.text import counted, printable, quoted
 
 _FLAT_SHARE = 0.01

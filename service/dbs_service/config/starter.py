@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dbs_service.config import Config, resolve
-from dbs_service.config.kinds import FIX_KINDS
+from dbs_service.config.presets import Preset, load_preset
 from dbs_service.config.write import config_text, toml_value
-from dbs_service.decode.presets import Preset, load_preset
 from dbs_service.errors import UserError
 from dbs_service.files.sensors import read_sensors
+from dbs_service.kinds import FIX_KINDS
 from dbs_service.text import quoted
 
 if TYPE_CHECKING:

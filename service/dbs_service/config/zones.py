@@ -73,3 +73,7 @@ def without_features(zones: dict[str, ZoneSection]) -> dict[str, ZoneSection]:
         key: msgspec.structs.replace(zone, features=()) if zone.file else zone
         for key, zone in zones.items()
     }
+
+
+Key = tuple[str, str]
+"""A zone's name and its floor's, which is empty if it is on all."""

@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 from dbs_service.config import Config
 from dbs_service.config.inputs import InputSection
+from dbs_service.config.presets import with_preset
 from dbs_service.config.resolve import ANY_SENSOR
 from dbs_service.decode import fields
 from dbs_service.decode.mapping import Mapping
-from dbs_service.decode.names import Names, conceal
+from dbs_service.decode.names import Names
 from dbs_service.decode.native import Native
 from dbs_service.decode.paths import Scope
 from dbs_service.decode.payload import check_size, parse
-from dbs_service.decode.presets import with_preset
 from dbs_service.decode.refusals import Refusal, Refused, Tally
 from dbs_service.errors import UserError
 from dbs_service.messages import Reading
-from dbs_service.text import quoted
+from dbs_service.text import conceal, quoted
 from dbs_service.timestamps import time_zone
 from dbs_service.topics import covers, output_filters, track_filters, uncovered, unescape
 

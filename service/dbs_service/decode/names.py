@@ -1,24 +1,12 @@
 """Which tracks are followed, and what tracks and sensors are called."""
 
 import fnmatch
-import hashlib
 import re
 from collections import Counter
 from collections.abc import Iterable
 
 from dbs_service.config.inputs import NamesSection
-
-_IDENTITY_KEY = re.compile(r"(?<=irk:)[0-9a-f]{32}", re.IGNORECASE)
-
-
-def conceal(text: str) -> str:
-    """Put a short digest in place of each Bluetooth identity resolving key.
-
-    ESPresense calls a phone that has no alias `irk:<key>`, and whoever has the key can follow it.
-    """
-    return _IDENTITY_KEY.sub(
-        lambda key: hashlib.sha256(key[0].lower().encode()).hexdigest()[:8], text
-    )
+from dbs_service.text import conceal
 
 
 class Names:

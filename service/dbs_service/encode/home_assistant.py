@@ -3,13 +3,13 @@
 import math
 
 from dbs_service.config import Config, resolve
-from dbs_service.config.kinds import FIX_KINDS
 from dbs_service.encode._accuracy import Accuracies
 from dbs_service.encode._discovery import HOME, Discovery, read_record
 from dbs_service.encode._pace import Pace
 from dbs_service.encode._rooms import Rooms, Stay
 from dbs_service.encode.publication import Publication
 from dbs_service.errors import UserError
+from dbs_service.kinds import FIX_KINDS
 from dbs_service.messages import Estimate, Event, Filtered, Output
 
 _PASSING_SECONDS = 30.0

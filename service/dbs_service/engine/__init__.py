@@ -1,7 +1,7 @@
 """The track engine, which `serve`, `smooth` and the cluster's workers all drive.
 
-An `Engine` holds `Track`s. A track judges stamps and keeps timers, its `Life` sorts readings into
-steps, and the life's `Window` runs the tracker over them.
+An `Engine` holds `Track`s. A track judges stamps and keeps timers, its `Segment` sorts readings
+into steps, and the segment's `Window` runs the tracker over them.
 """
 
 from dbs_service.engine.checkpoint import fingerprint

@@ -13,7 +13,7 @@ Between: TypeAlias = Callable[[str, float, float], Sequence[float]]
 
 
 class Wanted:
-    """The times wanted of one life of a track, handed out as its steps come to cover them.
+    """The times wanted of one segment of a track, handed out as its steps come to cover them.
 
     Its smoothed and its filtered estimates each have their own.
     """
@@ -26,7 +26,7 @@ class Wanted:
         self._last: tuple[int, list[float]] | None = None
 
     def through(self, first: int, last: int) -> list[float]:
-        """The times not yet handed out up to the end of step `last`. A life begins at `first`."""
+        """The times not yet handed out, to the end of step `last`. A segment begins at `first`."""
         after = self._grid.end(first - 1) / MICRO if self._until is None else self._until
         self._until = max(after, self._grid.end(last) / MICRO)
         return list(self._between(self._name, after, self._until))

@@ -52,11 +52,11 @@ class Carrier:
         if not self._is_same and (last := self._last_orphan(track.dump())) is not None:
             track.publish(last)
         state = track.dump()
-        life = replace(
+        segment = replace(
             state.life, rows=self._rows(state.life.rows), window=self._window(track.name, state)
         )
         runs = [run for run in map(self._run, state.strays) if run.arrivals]
-        carried = Track.load(self._new, track.name, replace(state, life=life, strays=runs))
+        carried = Track.load(self._new, track.name, replace(state, life=segment, strays=runs))
         carried.saved = track.saved
         if (visits := state.life.window.visits) is not None:
             staying = () if self._new.zones is None else self._new.zones.areas
@@ -65,11 +65,11 @@ class Carrier:
 
     def _last_orphan(self, state: TrackState) -> int | None:
         """The newest step that has only readings of sensors that are gone."""
-        life, window = state.life, state.life.window
+        segment, window = state.life, state.life.window
         steps = dict(zip(window.indices, map(self._old.split_rows, window.rows), strict=True))
         steps |= window.revised
-        if life.is_open:
-            steps[self._old.grid.locate(life.until)[0]] = life.rows
+        if segment.is_open:
+            steps[self._old.grid.locate(segment.until)[0]] = segment.rows
         return max((index for index, rows in steps.items() if not self._rows(rows)), default=None)
 
     def _window(self, name: str, state: TrackState) -> WindowState:

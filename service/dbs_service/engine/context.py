@@ -75,10 +75,10 @@ class Context:
 
     def _set_up_site(self, config: Config) -> None:
         from dbs_core.diagnosis.trackers import WatchedTrackers
-        from dbs_core.tracking.trackers import SiteTrackers
+        from dbs_core.tracking.trackers import site_trackers
 
         site = resolve.site(config)
-        trackers = SiteTrackers(site, resolve.settings(config), self.grid.step)
+        trackers = site_trackers(site, resolve.settings(config), self.grid.step)
         self.intake = intake = SensorIntake(config, site.sensors)
         self.inlets = intake.inlets
         axes = [inlet.zero for inlet in self.inlets.values()]

@@ -25,7 +25,7 @@ class Engine:
     `now` is the wall clock in epoch seconds. The same calls in the same order give the same
     outputs, and short of `limits.tracks` no track's outputs depend on another track. `lag` takes
     the place of the config's; `math.inf` holds each track whole. With `between`, estimates come at
-    the times that it gives, from a life's first step to its last. Use an engine from one thread.
+    the times that it gives, from a segment's first step to its last. Use an engine from one thread.
     """
 
     def __init__(

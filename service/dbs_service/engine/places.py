@@ -1,12 +1,13 @@
-"""One life of a track among the zones: the zone of each estimate, and the events."""
+"""One segment of a track among the zones: the zone of each estimate, and the events."""
 
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeAlias
 
+from dbs_service.config.zones import Key
 from dbs_service.engine.areas import Point
-from dbs_service.engine.presence import Key, Presence, is_sure
+from dbs_service.engine.presence import Presence, is_sure
 from dbs_service.engine.visits import Visits, Waypoint, names
 from dbs_service.engine.zones import Sighting, Zones, ellipse_of, map_point
 from dbs_service.geodesy import Frame
@@ -21,7 +22,7 @@ _PIECES = 16  # Into which a gap is cut, to follow the smoothed path through it.
 
 
 class Places:
-    """Follows the filtered and the smoothed results of a life, each in rising time."""
+    """Follows the filtered and the smoothed results of a segment, each in rising time."""
 
     __slots__ = ("_name", "_zones", "visits")
 
@@ -101,7 +102,7 @@ class Places:
         return events
 
     def end(self) -> list[Event]:
-        """Tell what was still in doubt, leave every zone, and be ready for another life."""
+        """Tell what was still in doubt, leave every zone, and be ready for another segment."""
         visits = self.visits
         untold = set(visits.leaders).symmetric_difference(visits.told)
         events = self._tell() if untold.intersection(visits.crossed) else []

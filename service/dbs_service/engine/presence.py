@@ -6,15 +6,14 @@ only lasting, strong evidence moves it. So a tag that comes to rest on a border 
 most.
 """
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING
 
 import msgspec
 
+from dbs_service.config.zones import Key
+
 if TYPE_CHECKING:
     from dbs_service.engine.zones import Sighting
-
-Key: TypeAlias = tuple[str, str]
-"""A zone's name and its floor's, which is empty if it is on all."""
 
 _LIKELY = 0.75  # Odds of 3 to 1. Lower ones flap among signal strengths; higher ones are late.
 _STRONG = 0.95

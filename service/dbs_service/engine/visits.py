@@ -4,7 +4,8 @@ from collections.abc import Container
 
 import msgspec
 
-from dbs_service.engine.presence import Key, Presence
+from dbs_service.config.zones import Key
+from dbs_service.engine.presence import Presence
 from dbs_service.messages import Event
 
 

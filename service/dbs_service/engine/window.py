@@ -41,7 +41,7 @@ class WindowState(msgspec.Struct, array_like=True):
 
 
 class Window:
-    """One life of a track: it filters steps, runs them again when they change, and smooths them.
+    """One segment of a track: it filters steps, runs them again when they change, and smooths them.
 
     The tracker holds the first `_filtered` steps. A late reading only notes its step as revised,
     so any number of them costs one rewind, made when the next estimate is needed.
@@ -169,7 +169,7 @@ class Window:
         return None
 
     def end(self, index: int, reason: Ending) -> None:
-        """Put out all that is left of a life whose last step is `index`."""
+        """Put out all that is left of a segment whose last step is `index`."""
         self.publish(index)
         self.abandon()
         if self.started:

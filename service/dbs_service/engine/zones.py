@@ -11,8 +11,8 @@ from dbs_core.tracking.interface import ESTIMATE, OUTSIDE, Mode, Placed
 from dbs_core.tracking.site import Site
 from dbs_service.config import Config, resolve
 from dbs_service.config.zone_shapes import shape_of
+from dbs_service.config.zones import Key
 from dbs_service.engine.areas import Area, Boxes, Point, in_degrees, reach, span
-from dbs_service.engine.presence import Key
 from dbs_service.geodesy import Frame
 
 _log = logging.getLogger(__name__)

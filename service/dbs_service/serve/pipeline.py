@@ -25,7 +25,7 @@ from dbs_service.serve.reader import EntryReader
 from dbs_service.serve.receipts import Receipts
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
-from dbs_service.stages import Intake, Reconfigure
+from dbs_service.stages import Dispatcher, Reconfigure
 from dbs_service.store import Arrival, Batch, Mark, Parcel, Store
 from dbs_service.store.adoption import latest_snapshot
 from dbs_service.web.live import LiveView
@@ -93,9 +93,9 @@ class Pipeline:
         self._to_commit, self._to_fetch = asyncio.Event(), asyncio.Event()
 
     @property
-    def intake(self) -> Intake:
+    def intake(self) -> Dispatcher:
         """What decodes the next batch."""
-        return self._reader.intake
+        return self._reader.dispatcher
 
     @property
     def recovered(self) -> bool:

@@ -2,17 +2,17 @@
 
 from dbs_service.config.snapshot import thaw
 from dbs_service.metrics import Metrics
-from dbs_service.stages import Call, Intake, Reconfigure
+from dbs_service.stages import Call, Dispatcher, Reconfigure
 from dbs_service.store import Arrival, Entry, Mark
 
 
 class EntryReader:
-    """`now`, `snapshot` and `intake` are those in force after the entries that it has read."""
+    """`now`, `snapshot` and `dispatcher` are those in force after the entries that it has read."""
 
     def __init__(self, mark: Mark, metrics: Metrics) -> None:
         self._metrics = metrics
         self.now, self.snapshot = mark.now, mark.snapshot
-        self.intake = Intake(thaw(mark.snapshot), metrics)
+        self.dispatcher = Dispatcher(thaw(mark.snapshot), metrics)
 
     def calls(self, entries: list[Entry]) -> list[Call]:
         """The calls for the next entries."""
@@ -21,10 +21,10 @@ class EntryReader:
             self.now = now = getattr(entry, "now", self.now)
             if isinstance(entry, Arrival):
                 for each in entry.messages:
-                    calls += self.intake.calls(each.topic, each.payload, each.retained, now)
+                    calls += self.dispatcher.calls(each.topic, each.payload, each.retained, now)
                 continue
             if isinstance(entry, Reconfigure):
                 self.snapshot = entry.snapshot
-                self.intake = Intake(thaw(entry.snapshot), self._metrics)
+                self.dispatcher = Dispatcher(thaw(entry.snapshot), self._metrics)
             calls.append(entry)
         return calls

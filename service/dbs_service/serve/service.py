@@ -27,7 +27,7 @@ from dbs_service.serve.subscriptions import Filters, Subscriptions
 from dbs_service.serve.watchdog import Watchdog
 from dbs_service.serve.workers import Workers
 from dbs_service.serve.writer import Writer
-from dbs_service.stages import Finish, Intake, Reconfigure
+from dbs_service.stages import Dispatcher, Finish, Reconfigure
 from dbs_service.store import Store
 from dbs_service.store.adoption import adopt_with_snapshot
 from dbs_service.succession import successor
@@ -117,7 +117,7 @@ class Service:
         folder = options.state or (Path(config.state.folder) if config.state.folder else None)
         self._store = store = parts.enter_context(Store(folder))
         parts.callback(self._writer.close)
-        wanted = Intake(config, self._metrics).subscriptions
+        wanted = Dispatcher(config, self._metrics).subscriptions
         self._identity, self._snapshot = adopt_with_snapshot(
             store, config, options.lag, options.accept_changes
         )
@@ -180,7 +180,7 @@ class Service:
     async def _reconfigure(self, config: Config) -> None:
         """The change takes its turn among the messages, and is journaled like them."""
         path, lag = self._options.config_path, self._options.lag
-        wanted = Intake(config, self._metrics).subscriptions
+        wanted = Dispatcher(config, self._metrics).subscriptions
         view = LiveView(config, path.parent, lag)
         snapshot = successor(self._snapshot, config, lag, accept_changes=False)
         await self._workers.vet(snapshot)

@@ -25,7 +25,7 @@ _LIGHT_LOAD = 32  # Outputs a batch. Under it the live view gets them all, watch
 _read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool | None]).decode
 
 
-class _Worker:
+class _Handler:
     _shard: Shard
     _set_aside: dict[str, bytes]
 
@@ -97,7 +97,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # The service needs us in order to drain.
     threading.Thread(target=_die_with_parent, args=(os.dup(0),), daemon=True).start()
     log_to_stderr()
-    worker, channel = _Worker(), socket.socket(fileno=int(sys.argv[1]))
+    worker, channel = _Handler(), socket.socket(fileno=int(sys.argv[1]))
     with suppress(ConnectionError), channel.makefile("rb", 2**18) as requests:
         while len(header := requests.read(HEADER.size)) == HEADER.size:
             size, kind = HEADER.unpack(header)

@@ -24,7 +24,7 @@ from dbs_service.stages import Add, Call, Recall
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
-class _Worker(asyncio.Protocol):
+class _Child(asyncio.Protocol):
     def __init__(self, fail: Callable[[Exception], None]) -> None:
         self.socket, theirs = socket.socketpair()
         with theirs:
@@ -95,7 +95,7 @@ class Workers:
 
     def __init__(self, count: int, config: Config, lag: float | None) -> None:
         self._failure: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()
-        self._workers = [_Worker(self.fail) for _ in range(count)]
+        self._workers = [_Child(self.fail) for _ in range(count)]
         self._config, self._lag = config, lag
         done: Any = Done[StateEstimate] if config.model else Done[Estimate]
         self._read_done: Callable[[bytearray], Done[Any]] = msgspec.msgpack.Decoder(done).decode
@@ -211,5 +211,5 @@ class Workers:
         return crc32(track.encode()) % len(self._workers)
 
 
-async def _connect(worker: _Worker) -> None:
+async def _connect(worker: _Child) -> None:
     await asyncio.get_running_loop().create_unix_connection(lambda: worker, sock=worker.socket)

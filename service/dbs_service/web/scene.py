@@ -29,7 +29,7 @@ _FIRST_DATE = 1e9  # Earlier times count from a zero of their own.
 class TrackFrame(msgspec.Struct, omit_defaults=True, gc=False):
     """The news of one track. With nothing but an `id`, it is unchanged.
 
-    `born` tells two lives of an id apart. `trail` holds new smoothed rows end to end, the last
+    `born` tells two segments of a track apart. `trail` holds new smoothed rows end to end, the last
     of them for `trail_t`, all on `trail_floor`. `silence` is the time since the last estimate came,
     and `age` the time since its `t`, if that is a date. `facts` is given for the picked track only.
     """

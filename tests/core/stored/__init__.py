@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dbs_core.settings import Settings
 from dbs_core.tracking.site import Motion, Site
-from dbs_core.tracking.trackers import SiteTrackers
+from dbs_core.tracking.trackers import site_trackers
 from tests.support.tracks import CORNERS, loop, readings, sensors
 
 FOLDER = Path(__file__).parent
@@ -23,11 +23,11 @@ FORGOTTEN, DUMPED = 90, 100
 
 
 def tracker_of(exchange, site=SITE):
-    return SiteTrackers(site, Settings(exchange=exchange, particles=32), 0.1).create(7)
+    return site_trackers(site, Settings(exchange=exchange, particles=32), 0.1).create(7)
 
 
 def write_site(name, site, steps, step):
-    tracker = SiteTrackers(site, Settings(), step).create(7)
+    tracker = site_trackers(site, Settings(), step).create(7)
     for k in range(DUMPED):
         tracker.step(k, steps[k])
     tracker.forget(FORGOTTEN)

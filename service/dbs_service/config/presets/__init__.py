@@ -1,14 +1,12 @@
 """Mappings for known sources. Each is a TOML file in this folder."""
 
 import tomllib
-from functools import cache
 from importlib.resources import files
 from typing import Any, Literal
 
 import msgspec
 
 from dbs_service.config.inputs import InputSection
-from dbs_service.decode.paths import TopicPattern
 from dbs_service.errors import UserError
 
 _FILES = {
@@ -40,16 +38,6 @@ def load_preset(name: str) -> Preset:
     if name not in _FILES:
         raise UserError(f"there is no preset {name!r}; choose from {', '.join(PRESET_NAMES)}")
     return msgspec.convert(tomllib.loads(_FILES[name].read_text(encoding="utf-8")), Preset)
-
-
-@cache
-def _topic(name: str) -> TopicPattern:
-    return TopicPattern(load_preset(name).input.topic or "")
-
-
-def presets_reading(topic: str) -> list[str]:
-    """The presets that read this topic."""
-    return [name for name in PRESET_NAMES if _topic(name).match(topic) is not None]
 
 
 def with_preset(section: InputSection) -> InputSection:
