@@ -125,7 +125,8 @@ def test_it_runs_from_a_wheel_outside_the_checkout_until_sigterm(tmp_path):
         copy.parent.mkdir(exist_ok=True)
         copy.write_bytes(cached.read_bytes())
     # With -S no .pth file leads back to the checkout.
-    env = {"PYTHONPATH": os.pathsep.join([str(installed), sysconfig.get_path("purelib")])}
+    packages = [path for path in sys.path if path.endswith("-packages")]
+    env = {"PYTHONPATH": os.pathsep.join([str(installed), *packages])}
     env["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     with Demo(tmp_path, env=env, python=["-S"]) as demo:
         url = demo.wait_for(r"Live view +(\S+)")[1]
