@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from dbs_service.broker import find_nats_server
-from tests.support.programs import require
+from tests.support.programs import assert_passes
 
 FOLDER = Path(__file__).parents[2] / "deploy/cluster"
 COMPOSE = yaml.safe_load((FOLDER / "compose.yaml").read_text())
@@ -58,11 +58,7 @@ def nats_accepts(environment):
     ],
 )
 def test_the_checker_passes(command):
-    program, *arguments = command.split()
-    result = subprocess.run(
-        [require(program), *arguments], cwd=FOLDER, capture_output=True, text=True
-    )
-    assert result.returncode == 0 and "WARN" not in result.stdout + result.stderr, result
+    assert_passes(command, FOLDER)
 
 
 @pytest.mark.parametrize("deployment", [in_compose, in_kubernetes])

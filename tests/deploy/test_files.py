@@ -10,7 +10,7 @@ import pytest
 import yaml
 
 from dbs_service.config.load import load_config
-from tests.support.programs import require
+from tests.support.programs import assert_passes
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -31,14 +31,7 @@ ALERTS = yaml.safe_load((DEPLOY / "prometheus/alerts.yml").read_text())["groups"
     ],
 )
 def test_the_checker_passes(command):
-    program, *arguments = command.split()
-    result = subprocess.run(
-        [require(program), *arguments], cwd=ROOT, capture_output=True, text=True
-    )
-    output = result.stdout + result.stderr
-    assert result.returncode == 0, output
-    # Two of them only warn of a key or a kind that they do not know.
-    assert not re.search(r"WARN|Unknown key|Failed to parse", output), output
+    assert_passes(command, ROOT)
 
 
 @pytest.mark.parametrize("alert", [rule["alert"] for rule in ALERTS])
