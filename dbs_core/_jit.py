@@ -4,9 +4,12 @@ This leans on numba's internals in three places, so pyproject.toml bounds its ve
 """
 
 import hashlib
+import os
 import re
-from collections.abc import Callable
-from contextlib import suppress
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -67,18 +70,21 @@ class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
     LLVM then drops the arguments that a part does not use. A workspace is hundreds of words.
     """
 
+    has_long_loops = True
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
         # Numba would first run a cheaper set of passes, to prune reference counts. There are none.
-        passes, builder = self._codegen._module_pass_manager()
+        passes, builder = self._codegen._module_pass_manager(loop_vectorize=self.has_long_loops)
         passes.run(self._final_module, builder)
 
 
 class _WholeCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _WholeLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.has_long_loops = not getattr(function, "has_short_loops", False)
         self.state.library.enable_object_caching()
         return super().compile_extra(function)
 
@@ -141,6 +147,28 @@ def entry_point(function: Function, *arguments: Any) -> Function:
     return cast(Function, dispatcher.compile(types[0]))
 
 
+@contextmanager
+def compiling_beside(function: Callable[..., Any], module: str) -> Iterator[None]:
+    """If a kernel is not in the cache, have `python -m module` put it there during the block."""
+    cache, other = cast(Kernel, function).whole._cache, None
+    has_core = len(os.sched_getaffinity(0)) > 1 if sys.platform == "linux" else True
+    if has_core and hasattr(cache, "_cache_file") and not cache._cache_file._load_index():
+        with suppress(OSError):  # The caller then compiles it.
+            quiet, paths = subprocess.DEVNULL, {"PYTHONPATH": str(_PACKAGE.parent)}
+            words = [sys.executable, "-P", "-m", module]
+            other = subprocess.Popen(
+                words, stdin=quiet, stdout=quiet, stderr=quiet, env=os.environ | paths
+            )
+    try:
+        yield
+        if other is not None:
+            other.wait()
+    finally:
+        if other is not None:
+            other.kill()
+            other.wait()
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that works in the arrays it is given.
 
@@ -148,6 +176,12 @@ def kernel(function: Function) -> Function:
     costs no reference count.
     """
     return cast(Function, Kernel(function, allocates=False))
+
+
+def short_loop_kernel(function: Function) -> Function:
+    """A `kernel` whose loops are too short to gain from being vectorised."""
+    function.has_short_loops = True  # type: ignore[attr-defined]
+    return kernel(function)
 
 
 def viewing_kernel(function: Function) -> Function:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import mix
-from dbs_core._jit import kernel
+from dbs_core._jit import kernel, short_loop_kernel
 from dbs_core._linalg import fill
 from dbs_core._views import view
 from dbs_core.tracking._chain import Chain, filter_chain, smooth_chain
@@ -23,7 +23,7 @@ from dbs_core.tracking.interface import STATUS
 _HEDGED = 0.1  # The roughness at which the guide has half of its most say, which is a half.
 
 
-@kernel
+@short_loop_kernel
 def play_round(
     tables: Tables, packed: Floats, trellis: Trellis, chain: Chain, first: bool, learns: bool
 ) -> bool:
@@ -64,7 +64,7 @@ def _forget_evidence(chain: Chain) -> None:
         regimes[r] = kept[r]
 
 
-@kernel
+@short_loop_kernel
 def conclude(
     tables: Tables, packed: Floats, trellis: Trellis, chain: Chain, first: int, results: Floats
 ) -> bool:

@@ -4,7 +4,7 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import condition, mix
-from dbs_core._jit import kernel
+from dbs_core._jit import kernel, short_loop_kernel
 from dbs_core._linalg import copy
 from dbs_core._patterns import VARIANTS
 from dbs_core._views import view
@@ -25,7 +25,7 @@ from dbs_core.tracking._records import (
     belief_in,
     unpack,
 )
-from dbs_core.tracking._report import is_rival, report
+from dbs_core.tracking._report import heaviest, is_rival, report
 from dbs_core.tracking._rows import assign_slots, hear, split_statements
 from dbs_core.tracking._tables import Tables
 from dbs_core.tracking._update import use_reading
@@ -35,7 +35,7 @@ _LEAST_SHARE = 1e-6
 _ESCAPE = 5.0  # In deviations: readings that insist on a place beyond the bounds prevail.
 
 
-@kernel
+@short_loop_kernel
 def advance(
     work: Workspace,
     tables: Tables,
@@ -205,10 +205,7 @@ def _store(mixture: Mixture, after: Belief, trace: Trellis) -> None:
 def _sort_answers(work: Workspace, site: Record, modes: Records, step: Record) -> tuple[int, float]:
     """Sum the modes into the main answer and its rivals. Gives the heaviest, and their weight."""
     mixture, main = work.mixture, work.answers[0]
-    axes, best = mixture.counts[0]["axes"], 0
-    for m in range(len(modes)):
-        if modes[m]["weight"] > modes[best]["weight"]:
-            best = m
+    axes, best = mixture.counts[0]["axes"], heaviest(modes["weight"])
     near = far = 0.0
     for m in range(len(modes)):
         weight, gaussian = modes[m]["weight"], gaussian_of(mixture, mixture.order[m])

@@ -13,7 +13,7 @@ from dbs_core.tracking._errors import normalise
 from dbs_core.tracking._model import REST, REST_ODDS
 from dbs_core.tracking._motion import switch_probability
 from dbs_core.tracking._records import NONE, Belief, Record, Records, Trellis
-from dbs_core.tracking._report import is_rival
+from dbs_core.tracking._report import heaviest, is_rival
 from dbs_core.tracking._status import INITIALISING
 from dbs_core.tracking._tables import Tables
 
@@ -32,12 +32,11 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
     for k in range(len(trellis.steps) - 1, -1, -1):
         step, link = trellis.steps[k], chain.links[k]
         first_mode, first_edge = first_mode - step["modes"], first_edge - step["edges"]
-        modes, best = trellis.modes[first_mode : first_mode + step["modes"]], 0
-        for m in range(len(modes)):
-            if k == len(trellis.steps) - 1:
+        modes = trellis.modes[first_mode : first_mode + step["modes"]]
+        if k == len(trellis.steps) - 1:
+            for m in range(len(modes)):
                 every[m] = main[m] = modes[m]["weight"]
-            if main[m] > main[best]:
-                best = m
+        best = heaviest(main[: len(modes)])
         # A search leaves a band of particles that merge at once. They are no rivals to each other.
         searching = step["status"] == INITIALISING and k < len(trellis.steps) - 1
         merged = 1.0 - chain.links[k + 1]["rivals"] if searching else 0.0

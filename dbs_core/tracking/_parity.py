@@ -12,7 +12,7 @@ from dbs_core._jit import kernel
 from dbs_core._linalg import fill
 from dbs_core._views import view
 from dbs_core.tracking._chain import Chain
-from dbs_core.tracking._model import LEAST_LASTING, OFFSET_ODDS, SCALE_ODDS
+from dbs_core.tracking._model import LEAST_LASTING, OFFSET_ODDS, SCALE_ODDS, WILD_WIDTH
 from dbs_core.tracking._records import NONE, RANGE, Record, Trellis
 from dbs_core.tracking._tables import Tables
 
@@ -22,7 +22,10 @@ _SPAN_ROWS = 16
 @kernel
 def _error(line: Record) -> float:
     """A row's smoothed error, drift included, less the bias of its class."""
-    return float(line["information"] / (line["precision"] + 1e-100) - line["miss"])
+    # Where a row is all but disbelieved, the ratio is one of rounding errors.
+    most = abs(line["miss"]) + WILD_WIDTH * math.sqrt(line["noise"])
+    bias = line["information"] / (line["precision"] + 1e-100)
+    return float(min(max(bias, -most), most) - line["miss"])
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core._jit import entry_point
+from dbs_core._jit import compiling_beside, entry_point
 from dbs_core.errors import NumericalError
 from dbs_core.settings import Settings
 from dbs_core.tracking import _records as records
@@ -17,6 +17,7 @@ from dbs_core.tracking._chain import Chain, blank_chain
 from dbs_core.tracking._forward import advance
 from dbs_core.tracking._learning import learn
 from dbs_core.tracking._model import MOST_MODES, MOST_ROUNDS
+from dbs_core.tracking._recent import Recent
 from dbs_core.tracking._records import TRELLIS_TYPES, Belief, Trellis
 from dbs_core.tracking._report import MODE_WIDTH, MODES_WIDTH, PLANE_WIDTH, SPACE_WIDTH
 from dbs_core.tracking._tables import tables
@@ -34,11 +35,12 @@ _USUAL_READINGS = 64
 _LEARNT = 0.05  # A round that moves the tuning less than this has nothing more to learn.
 _MOST_LEARNING_ROUNDS = 12
 _NEGLIGIBLE = 1e-3
+_KEPT_STEPS, _KEPT_CHAINS = 64, 16  # Making a short chain takes longer than clearing it.
 _MIXER = 0x9E3779B97F4A7C15
 
 
 class Window(NamedTuple):
-    """A smoothed stretch of steps, and the belief that it started from."""
+    """A smoothed stretch of steps, and the belief that it started from. It lasts until the next."""
 
     start: Floats
     trellis: Trellis
@@ -47,7 +49,7 @@ class Window(NamedTuple):
     @property
     def evidence(self) -> Floats:
         """What it shows of the tuning, if its pass was asked to learn."""
-        return self.chain.evidence.view(np.float64)
+        return self.chain.evidence.view(np.float64).copy()
 
 
 class Passes:
@@ -61,6 +63,7 @@ class Passes:
         self.learns = len(self.tables.regimes) > 1 or any(s.adaptation > 1 for s in site.sensors)
         self._least_rounds = settings.iterations
         self._work = workspace(self.tables, settings)
+        self._chains = Recent[tuple[int, int, int], Chain](_KEPT_CHAINS)
         self._make_room(_USUAL_READINGS)
 
     def _make_room(self, readings: int) -> None:
@@ -112,6 +115,15 @@ class Passes:
     def _conclude(self) -> Callable[..., bool]:
         return entry_point(conclude, *self._examples, 0, self.health)
 
+    def compile_forward(self) -> None:
+        """Compile the forward step, and beside it the rest if there is a core for that."""
+        with compiling_beside(play_round, "dbs_core.tracking._compile"):
+            _ = self._advance
+
+    def compile_backward(self) -> None:
+        """Compile the backward pass and the learning."""
+        _ = self._play_round, self._conclude, self._learn
+
     def advance(
         self, belief: Floats, index: int, readings: Floats, seed: int, *, counted: bool = False
     ) -> tuple[Floats, Trace]:
@@ -160,7 +172,14 @@ class Passes:
         joined = map(bytearray().join, zip(*traces, strict=True))
         trellis = Trellis(*map(np.frombuffer, joined, TRELLIS_TYPES))
         slots = int(trellis.steps["slots"][-1])
-        chain = blank_chain(self.tables, len(trellis.steps), len(trellis.rows), slots)
+        sizes = len(trellis.steps), len(trellis.rows), slots
+        if sizes[0] > _KEPT_STEPS:
+            return Window(start, trellis, blank_chain(self.tables, *sizes))
+        chain = self._chains.get(sizes, lambda sizes: blank_chain(self.tables, *sizes))
+        for part in (chain.links, chain.lines, chain.slots, chain.evidence, chain.last_errors):
+            part.view(np.uint8).fill(0)
+        for part in (chain.marginals, chain.guides, chain.rivals, chain.prior, chain.weights):
+            part.fill(0.0)
         return Window(start, trellis, chain)
 
     def results(self, window: Window, first: int, count: int) -> Floats:

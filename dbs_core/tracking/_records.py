@@ -106,7 +106,7 @@ ROW = layout(
     ("load", "f4"),  # the factor on its drift
     ("since", "f4"),  # seconds from its sensor's last step
     ("bias", "f4"),  # what the forward filter put down to drifts
-    ("innovation", "f4"),  # from here, what nearly all of its components agreed on; else NaN
+    ("innovation", "f4"),  # from here, what most of its components agreed on; else NaN
     ("precision", "f4"),
     ("information", "f4"),
     ("noise", "f4"),

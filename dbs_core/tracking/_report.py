@@ -32,6 +32,16 @@ def is_rival(main: Record, other: Record, site: Record) -> bool:
 
 
 @kernel
+def heaviest(weights: Floats) -> int:
+    """The index of the largest."""
+    best = 0
+    for m in range(len(weights)):
+        if weights[m] > weights[best]:
+            best = m
+    return best
+
+
+@kernel
 def _note_mode(gaussian: Floats, hidden: Floats, out: Floats) -> None:
     out[0], out[1], out[2] = gaussian[-1, 0], gaussian[-1, 1], gaussian[0, 0] + hidden[0, 0]
     out[3], out[4] = gaussian[0, 1] + hidden[0, 1], gaussian[1, 1] + hidden[1, 1]

@@ -41,10 +41,8 @@ class ExtrinsicSiteTrackers:
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them from the cache."""
-        tracker = self.create(0)
-        tracker.step(0, [-1.0, 0.0, math.nan, 1.0, 1.0, 1.0])
-        tracker.step(1, [-1.0, 0.0, math.nan, 1.0, 1.0, 1.0])
-        tracker.smooth(2)
+        self.passes.compile_forward()
+        self.passes.compile_backward()
 
 
 class SiteTracker:

@@ -19,7 +19,6 @@ from dbs_core.tracking._model import (
     CLASSES,
     FORK_ODDS,
     MOST_MODES,
-    RIVAL_WEIGHT,
     SOUND,
     SPLIT_CURVATURE,
     SPLIT_NOISE,
@@ -115,7 +114,8 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
         condition(gaussian, cross, terms[0], terms[1])
         order[at], order[count] = order[count], c
         count += 1
-    if agreed > 1.0 - RIVAL_WEIGHT and fitting_share(error, odds) > 1.0 - RIVAL_WEIGHT:
+    # The backward pass takes this over only if hindsight finds much the same innovation.
+    if min(agreed, fitting_share(error, odds)) > 0.5:
         row = rows[0]
         row["innovation"], row["noise"] = innovation, errors.typical_noise(error, odds)
         row["precision"], row["information"] = precision, information

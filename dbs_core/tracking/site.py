@@ -108,7 +108,13 @@ _TYPICAL: dict[str, dict[str, Any]] = {
         **{"scale_error": 0.25, "hidden_bias": 3.5},
     },
     "bearing": {"noise": 0.05, "adaptation": _FREE, "drift": 0.01, "drift_time": 1000.0},
-    "tdoa": {"noise": 0.15, "adaptation": _FREE, "drift": 0.04, "drift_time": 1000.0},
+    "tdoa": {
+        "noise": 0.15,
+        "adaptation": _FREE,
+        "outliers": 0.15,
+        "drift": 0.15,
+        "drift_time": 0.3,
+    },
     "position": {"noise": 0.3, "adaptation": _FREE},
     "gnss": {
         "noise": 3.0,

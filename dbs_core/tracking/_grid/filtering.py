@@ -14,8 +14,8 @@ from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
 from dbs_core.tracking._grid.learning import Calibration, calibration
 from dbs_core.tracking._grid.plan import Patch, Plan
 from dbs_core.tracking._grid.radio import Radio
-from dbs_core.tracking._grid.recent import Recent
 from dbs_core.tracking._grid.walking import Belief, Walking, stays
+from dbs_core.tracking._recent import Recent
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
 

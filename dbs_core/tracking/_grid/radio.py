@@ -9,7 +9,7 @@ from dbs_core.tracking._grid import cells, model
 from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, faded
 from dbs_core.tracking._grid.lattice import Lattice, Masses
 from dbs_core.tracking._grid.learning import Calibration, Lesson
-from dbs_core.tracking._grid.recent import Recent
+from dbs_core.tracking._recent import Recent
 from dbs_core.tracking._records import Records
 from dbs_core.tracking._surveys import read_law, read_map
 

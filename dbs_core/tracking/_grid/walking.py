@@ -12,7 +12,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
-from dbs_core.tracking._grid.recent import Recent
+from dbs_core.tracking._recent import Recent
 from dbs_core.tracking.site import Motion
 
 _COURSES = np.array([0.3, 0.4, 0.3])  # The shares of going back, neither way, and forth.
