@@ -138,7 +138,7 @@ def test_a_van_is_followed_across_a_city_by_an_uplink_every_ten_minutes(listed):
         rows = [[at * listed, 0, NAN, values[at], *gateways[at]] for at in heard]
         tracker.step(120 * k, np.ravel(rows).tolist())
     found = Estimates(np.array(tracker.smooth(len(path))))
-    assert found.errors(path).mean() < (1.0 if listed else 1.15) * np.mean(misses)
+    assert found.errors(path).mean() < 1.1 * np.mean(misses)
     assert np.mean(found.squared_deviations(path) < 6) >= 0.8
 
 

@@ -116,6 +116,12 @@ def miss(filters: Records, laws: Records, weakest: float, variance: float, weigh
 
 
 @kernel
+def level_at(filters: Records, laws: Records, cell: int) -> float:
+    """What one cell's filter expects a receiver to read."""
+    return float(_predict(filters[cell // BLOCK], laws[cell // BLOCK], cell % BLOCK)[0])
+
+
+@kernel
 def conclude(filters: Records, freedom: float, doublings: int, likelihood: Masses) -> None:
     """Fill in factor (1 + square / freedom) ^ -(2 ^ doublings), scaled to a peak of 1.
 

@@ -50,8 +50,8 @@ class Saved(NamedTuple):
                 "cells": [
                     a.tolist() for a in (lattice.x_edges, lattice.y_edges, lattice.plan.heights)
                 ],
-                "velocities": belief.walking.shape[1],
-                "hearing": [*hearing[:-1], [*hearing.receivers.items()]],
+                "rows": len(belief),
+                "hearing": [*hearing[:-2], [*hearing.receivers.items()]],
                 "stay": [*stay.items()],
                 "information": learnt.information.tolist(),
                 "offsets": [*learnt.offsets.items()],
@@ -60,7 +60,7 @@ class Saved(NamedTuple):
                 "lesson": lesson,
                 "motion": [found.position, found.velocity],
             }
-            masses = b"".join(part.astype("<f4").tobytes() for part in belief)
+            masses = belief.astype("<f4").tobytes()
         text = json.dumps(head, separators=(",", ":")).encode()
         return _HEAD.pack(_VERSION, len(text)) + text + masses
 
@@ -109,17 +109,8 @@ def _table(items: list[Any]) -> dict[Receiver, Any]:
 
 def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
     x_edges, y_edges, heights = map(np.array, head["cells"])
-    layers, rows, columns, count = (
-        len(heights),
-        len(y_edges) - 1,
-        len(x_edges) - 1,
-        head["velocities"],
-    )
-    resting, walking = np.split(np.frombuffer(masses, "<f4").copy(), [layers * rows * columns])
-    belief = Belief(
-        resting.reshape(layers, 1, rows, 1, columns),
-        walking.reshape(layers, count, rows, count, columns),
-    )
+    size = len(heights) * (len(y_edges) - 1) * (len(x_edges) - 1)
+    belief = np.frombuffer(masses, "<f4").astype(np.float32).reshape(head["rows"], size)
     position, velocity = map(tuple, head["motion"])
     patch = passes.plan.patch_around(position)
     if np.array_equal(passes.plan.edges(own := tuple(head["patch"]), 0), x_edges):
@@ -127,7 +118,7 @@ def _state(head: dict[str, Any], masses: bytes, passes: Passes) -> State:
     grid = passes.grid(patch)
     cells = grid.lattice.x_edges, grid.lattice.y_edges, passes.plan.heights
     is_same = all(map(np.array_equal, cells, (x_edges, y_edges, heights)))
-    if not is_same or belief.walking.shape != grid.walking.begin().walking.shape:
+    if not is_same or belief.shape != grid.walking.shape:
         belief = grid.walking.adopt(belief, x_edges, y_edges, heights)
     *rest, receivers = head["hearing"]
     heard = {key: Heard(*each) for key, each in _table(receivers).items()}
@@ -147,7 +138,7 @@ _UNHEARD = Hearing(0.0, 0.0, 0.0, 0, False, (), {})
 
 
 def _bare(passes: Passes, patch: tuple[int, int], belief: Belief) -> Moments:
-    return moments_of(passes.grid(patch), belief, belief.masses, _UNHEARD, passes.unlearnt)
+    return moments_of(passes.grid(patch), belief, belief.sum(axis=0), _UNHEARD, passes.unlearnt)
 
 
 def _from_gaussians(state: bytes, passes: Passes) -> Saved:
@@ -166,7 +157,7 @@ def _from_gaussians(state: bytes, passes: Passes) -> Saved:
     grid, variance = passes.grid(patch), float(gaussian[0, 0] + gaussian[1, 1])
     if not math.isfinite(variance):
         raise ValueError
-    belief = grid.walking.begin().times(grid.lattice.around(gaussian[-1], variance))
+    belief = grid.walking.begin(grid.lattice.around(gaussian[-1], variance))
     found, index = _bare(passes, patch, belief), int(old.summary["index"][0])
     memory = Memory(index, grid, _UNHEARD, {}, passes.unlearnt, found.position[:2], found)
     return Saved(State(memory, belief), saved.indices[held], saved.readings[held])

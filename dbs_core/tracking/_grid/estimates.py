@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
 from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.hearing import Hearing, Receiver
 from dbs_core.tracking._grid.lattice import SHARES, Lattice, Masses
@@ -38,22 +36,22 @@ def moments_of(
     grid: "Grid", belief: Belief, stay: Masses, hearing: Hearing, learnt: Calibration
 ) -> Moments:
     """Mix the chain's belief with the posterior of the `stay`, which `grid.radio` has just made."""
-    lattice, resting = grid.lattice, float(belief.resting.sum())
+    lattice, resting, masses = grid.lattice, float(belief[0].sum()), belief.sum(axis=0)
     share = resting * model.RESTING_STAY + (1.0 - resting) * grid.radio.lasting_share
     if hearing.rhythm == 0.0:  # The chain has counted nothing twice, but the stay knows more.
         share = float(bool(hearing.receivers))
-    chain, own = lattice.features @ belief.masses, lattice.features @ stay
-    means = (chain + np.float32(share) * (own - chain)).tolist()
+    chain, own = (lattice.features @ masses).tolist(), (lattice.features @ stay).tolist()
+    means = [a + share * (b - a) for a, b in zip(chain, own, strict=True)]
     x, y, z, xx, xy, yy, xz, yz, zz = means[:SHARES]
     xx, xy, yy, xz, yz = xx - x * x, xy - x * y, yy - y * y, xz - x * z, yz - y * z
     if not lattice.plan.is_whole:
-        dx, dy = _core(lattice, (1.0 - share) * belief.masses + share * stay, x, y)
+        dx, dy = _core(lattice, (1.0 - share) * masses + share * stay, x, y)
         x, y, xx, xy, yy = x + dx, y + dy, xx + dx * dx, xy + dx * dy, yy + dy * dy
     least = lattice.plan.spacing**2 / 24
     covariance = max(xx, least), xy, max(yy, least), xz, yz, max(zz - z * z, 1e-3)
-    apart = (own[:2] - chain[:2]).tolist()
+    apart = own[0] - chain[0], own[1] - chain[1]
     cell, residuals = int(stay.argmax()), {}
-    for key, heard in hearing.new.items():
+    for key, heard in hearing.new:
         residual = heard.value - grid.radio.expected(key, cell)
         residuals[key] = residual, (residual - learnt.offset(key)) / heard.variance**0.5
     zones = SHARES + len(lattice.plan.site.floors)

@@ -7,21 +7,20 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from dbs_core.tracking._grid import model
+from dbs_core.tracking._grid import model, stays
 from dbs_core.tracking._grid.estimates import Moments, moments_of, with_velocity
-from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, listen
-from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
+from dbs_core.tracking._grid.hearing import Errors, Hearing, listen
+from dbs_core.tracking._grid.lattice import Lattice, Masses
 from dbs_core.tracking._grid.learning import Calibration, calibration
 from dbs_core.tracking._grid.plan import Patch, Plan
 from dbs_core.tracking._grid.radio import Radio
-from dbs_core.tracking._grid.walking import Belief, Walking, stays
+from dbs_core.tracking._grid.stays import Stay
+from dbs_core.tracking._grid.walking import Belief, Walking, normalised
 from dbs_core.tracking._recent import Recent
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
 
 _KEPT_GRIDS = 16  # Beside those that tracks are on.
-Stay = dict[Receiver, Average]
-"""Each receiver's readings since the tag came to where it is."""
 
 
 class Grid:
@@ -37,16 +36,6 @@ class Grid:
             return belief
         old = other.lattice
         return self.walking.adopt(belief, old.x_edges, old.y_edges, old.plan.heights)
-
-    def take_back(self, future: Belief, other: "Grid") -> Belief:
-        """A likelihood on the grid that follows, on this one."""
-        if other is self:
-            return future
-        along_y = overlap(self.lattice.y_edges, other.lattice.y_edges)
-        along_x = overlap(self.lattice.x_edges, other.lattice.x_edges)
-        parts = (along_y @ part.mean(axis=(1, 3)) @ along_x.T for part in future)
-        resting, walking = (part[:, None, :, None] + np.float32(1e-9) for part in parts)
-        return Belief(resting, walking * np.ones_like(self.walking.begin().walking))
 
 
 class Memory(NamedTuple):
@@ -109,14 +98,9 @@ class Passes:
             if readings[at] < 0.0:  # An estimate that an old dump hands on.
                 place = np.array(readings[at + 3 : at + 6])
                 likelihood *= grid.lattice.around(place, readings[at + 2] ** 2)
-        belief, kept = grid.walking.begin(), 0.0
-        if state is not None:
-            before = grid.take(state.belief, state.memory.grid)
-            belief = grid.walking.forward(before, seconds)
-            stayed = stays(seconds) * float(before.resting.ravel() @ likelihood)
-            kept = _kept(stayed / float(belief.masses @ likelihood), seconds, hearing)
-        belief = belief.times(likelihood)
-        stay = _next_stay(last.stay if last else {}, kept, hearing)
+        belief, stayed = self._forward(state, grid, seconds, likelihood)
+        kept = 0.0 if last is None else stays.kept_share(stayed, seconds, hearing)
+        stay = stays.with_step(last.stay if last else {}, kept, hearing)
         masses = grid.radio.of_stay(hearing, stay, learnt)
         found = moments_of(grid, belief, masses, hearing, learnt)
         lesson = found.position[:2]
@@ -140,31 +124,31 @@ class Passes:
 
     def replay(self, state: State | None, trace: Trace) -> State:
         """The state after a step that has been filtered before."""
-        grid = trace.memory.grid
-        if state is None:
-            return State(trace.memory, grid.walking.begin().times(trace.likelihood))
-        belief = grid.walking.forward(grid.take(state.belief, state.memory.grid), trace.seconds)
-        return State(trace.memory, belief.times(trace.likelihood))
+        return State(trace.memory, self._forward(state, trace.memory.grid, *trace[1:])[0])
 
-    def smooth(self, states: Sequence[State], later: Sequence[Trace]) -> list[Moments]:
-        """The moments of successive states, given the traces of all steps after the first."""
+    def _forward(
+        self, state: State | None, grid: Grid, seconds: float, likelihood: Masses
+    ) -> tuple[Belief, float]:
+        if state is None:
+            return grid.walking.begin(likelihood), 0.0
+        return grid.walking.forward(grid.take(state.belief, state.memory.grid), seconds, likelihood)
+
+    def smooth(self, states: Sequence[State], later: Sequence[Trace], first: int) -> list[Moments]:
+        """The moments of successive states from `first` on, given the steps after the oldest."""
         beliefs, kept = self._look_back(states, later)
-        # A stay reaches both ways, as far as the tag did not move.
-        ahead: list[Stay] = [{}]
-        for trace, share in zip(reversed(later), reversed(kept), strict=True):
-            ahead.append(_scaled(_with_step(ahead[-1], 1.0, trace.memory.hearing), share))
+        ahead = stays.ahead([trace.memory.hearing for trace in later], kept, len(states))
         stay, learnt = states[0].memory.stay, (later or states)[-1].memory.learnt
         found: list[Moments] = []
-        for at, (memory, _) in enumerate(states):
-            stay = _next_stay(stay, kept[at - 1], memory.hearing) if at else stay
-            masses = memory.grid.radio.of_stay(
-                memory.hearing, _joined(stay, ahead[-1 - at]), learnt
+        for at in range(first, len(states)):
+            grid, hearing = states[at].memory.grid, states[at].memory.hearing
+            stay = stays.with_step(stay, kept[at - 1], hearing) if at else stay
+            masses = grid.radio.of_stay(hearing, stays.joined(stay, ahead[at]), learnt)
+            own = moments_of(grid, beliefs[at], masses, hearing, learnt)
+            found.append(
+                with_velocity(own, found[-1], later[at - 1].seconds, 1.0) if found else own
             )
-            own = moments_of(memory.grid, beliefs[at], masses, memory.hearing, learnt)
-            found.append(with_velocity(own, found[-1], later[at - 1].seconds, 1.0) if at else own)
-        if len(found) > 1:
-            found[0] = found[0]._replace(velocity=found[1].velocity)
-        return found
+        velocity = found[1].velocity if len(found) > 1 else states[-1].memory.found.velocity
+        return [found[0]._replace(velocity=velocity), *found[1:]]
 
     def _look_back(
         self, states: Sequence[State], later: Sequence[Trace]
@@ -174,47 +158,17 @@ class Passes:
         Beyond the states that is judged from the last of them, whose stay is the one that matters.
         """
         grid = (later or states)[-1].memory.grid
-        future = Belief(*map(np.ones_like, grid.walking.begin()))
+        future = np.ones(grid.walking.shape, np.float32)
         beliefs, kept = [], [0.0] * len(later)
         for at in range(len(later), -1, -1):
             memory, belief = states[min(at, len(states) - 1)]
             if at < len(later):
-                seconds, ahead = later[at].seconds, future.times(later[at].likelihood)
-                future = grid.walking.backward(ahead, seconds)
-                if memory.grid is grid:
-                    stayed = stays(seconds) * np.vdot(belief.resting, ahead.resting)
-                    stayed /= sum(map(np.vdot, belief, future))
-                    kept[at] = _kept(float(stayed), seconds, later[at].memory.hearing)
-                earlier = later[at - 1].memory.grid if at else memory.grid
-                future, grid = earlier.take_back(future, grid), earlier
+                (after, seconds, likelihood), is_near = later[at], memory.grid is grid
+                before = belief if is_near else future
+                future, stayed = grid.walking.backward(future, seconds, likelihood, before)
+                kept[at] = stays.kept_share(stayed * is_near, seconds, after.hearing)
+                if (earlier := later[at - 1].memory.grid if at else memory.grid) is not grid:
+                    future, grid = earlier.walking.adopt_future(future, grid.lattice), earlier
             if at < len(states):
-                beliefs.append(Belief(*map(np.multiply, belief, future)).normalised())
+                beliefs.append(normalised(belief * future))
         return beliefs[::-1], kept
-
-
-def _next_stay(stay: Stay, kept: float, hearing: Hearing) -> Stay:
-    stay = _with_step(stay, kept, hearing)
-    return {key: sums for key, sums in stay.items() if key in hearing.receivers}
-
-
-def _kept(stayed: float, seconds: float, hearing: Hearing) -> float:
-    """How much of a stay's averages a step keeps, given the chance that the tag has not moved."""
-    most = math.exp(-seconds / (model.LONGEST_STAY * max(hearing.rhythm, seconds)))
-    return max(min(stayed, most), math.exp(-seconds / model.SHORTEST_STAY), 1e-3)
-
-
-def _scaled(stay: Stay, kept: float) -> Stay:
-    return {key: (precision * kept, total * kept) for key, (precision, total) in stay.items()}
-
-
-def _with_step(stay: Stay, kept: float, hearing: Hearing) -> Stay:
-    new = {key: (heard.news, heard.news * heard.value) for key, heard in hearing.new.items()}
-    return _joined(_scaled(stay, kept), new)
-
-
-def _joined(stay: Stay, other: Stay) -> Stay:
-    joined = dict(stay)
-    for key, (precision, total) in other.items():
-        own = joined.get(key, (0.0, 0.0))
-        joined[key] = own[0] + precision, own[1] + total
-    return joined

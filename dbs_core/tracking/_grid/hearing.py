@@ -54,6 +54,7 @@ class Hearing(NamedTuple):
     together: bool  # whether the step holds all that one rare transmission gave
     excused: tuple[int, ...]  # sensors whose readings are being withheld
     receivers: dict[Receiver, Heard]
+    new: tuple[tuple[Receiver, Heard], ...] = ()  # those of this step
 
     def is_silent(self, receiver: Receiver) -> bool:
         """Whether it would have been heard by now."""
@@ -62,11 +63,6 @@ class Hearing(NamedTuple):
             return heard is None or heard.time < self.time
         since = self.time - (self.began if heard is None else heard.time)
         return 0.0 < model.MISSED * self.rhythm < since
-
-    @property
-    def new(self) -> dict[Receiver, Heard]:
-        """The receivers of the last step."""
-        return {key: heard for key, heard in self.receivers.items() if heard.time == self.time}
 
 
 def listen(
@@ -94,10 +90,8 @@ def listen(
         white, slow, correlation, recent = 1.0 / precision, own.slow + own.lasting, 1.0, (0.0, 0.0)
         if before is not None:
             since = time - before.time
-            correlation, recent = (
-                1.0 / math.tanh(since / (2.0 * own.time)),
-                faded(before, since, own),
-            )
+            correlation = 1.0 / math.tanh(since / (2.0 * own.time))
+            recent = faded(before, since, own)
             rhythm += 0.1 * (min(since, model.MISSED * rhythm) - rhythm) if rhythm else since
         worth = 1.0 / (white + slow * correlation)
         recent = recent[0] + worth, recent[1] + worth * value
@@ -108,7 +102,8 @@ def listen(
     count = min(last.readings + len(delays), model.SETTLING_READINGS)
     named = {int(index) for index in readings[::READING_WIDTH]}
     excused = named.union(last.excused).difference(key[0] for key in sums)
-    return Hearing(last.began, time, rhythm, count, together, (*sorted(excused),), receivers)
+    new = tuple((key, receivers[key]) for key in sums)
+    return Hearing(last.began, time, rhythm, count, together, (*sorted(excused),), receivers, new)
 
 
 def faded(heard: Heard, seconds: float, errors: Errors) -> Average:

@@ -14,6 +14,7 @@ from dbs_core.tracking._records import Records
 from dbs_core.tracking._surveys import read_law, read_map
 
 _GAUSSIAN = 128.0, 6  # The freedom and the doublings that make `cells.conclude` a Gaussian.
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
 class Radio:
@@ -26,8 +27,8 @@ class Radio:
         distances = np.linalg.norm(plan.places[:, :2] - lattice.centre[:2], axis=1)
         nearest = np.argsort(distances, kind="stable")[: model.MOST_RECEIVERS]
         self._near = [(plan.listed[at], 0.0, 0.0) for at in nearest.tolist()]
-        self._away = np.log(lattice.density).astype(np.float32)
         self._outside = ((lattice.density < 1.0) * plan.is_whole).astype(np.float32)
+        self._away = np.log(lattice.density).astype(np.float32) * self._outside
         lasting = sum(each.lasting for each in errors)
         self.lasting_share = lasting / (lasting + sum(each.slow for each in errors) + 1e-9)
         self._laws = Recent[Receiver, Records](model.MOST_RECEIVERS + 16)
@@ -66,29 +67,21 @@ class Radio:
         cells.start(filters, learnt.gaussian)
         for key, heard in hearing.receivers.items():
             precision, total = faded(heard, hearing.time - heard.time, self._errors[key[0]])
-            if key in new:
+            if heard.time == hearing.time:
                 worth = heard.weight / heard.variance
                 precision, total = precision - worth, total - worth * heard.value
             if (weight := precision * heard.variance) > 0.01:
-                value = total / precision - learnt.offset(key)
-                cells.hear(
-                    filters,
-                    self._law(key),
-                    value,
-                    heard.variance * factor,
-                    weight,
-                    model.TAIL,
-                    False,
-                )
-        for key, heard in new.items():
+                value, variance = total / precision - learnt.offset(key), heard.variance * factor
+                cells.hear(filters, self._law(key), value, variance, weight, model.TAIL, False)
+        for key, heard in new:
             value, variance = heard.value - learnt.offset(key), heard.variance * factor
             cells.hear(filters, self._law(key), value, variance, heard.weight, model.TAIL, True)
         if not new:
             return np.ones(self._lattice.size, np.float32)
-        weight = math.tanh(seconds / (2.0 * self._errors[next(iter(new))[0]].time))
+        weight = math.tanh(seconds / (2.0 * self._errors[new[0][0][0]].time))
         self._weigh_silence(hearing, weight)
         likelihood = self._conclude(*_GAUSSIAN)
-        if math.isfinite(seconds):  # As often as the chain counts a lasting error, it counts this.
+        if math.isfinite(seconds):  # Else lasting errors, counted anew, would drive tags outside.
             likelihood *= np.exp(self._away * np.float32(weight))
         return likelihood
 
@@ -97,9 +90,9 @@ class Radio:
     ) -> Masses:
         """The posterior of a tag whose readings over one stay have these averages."""
         cells.start(self._filters, learnt.gaussian)
-        averages = self._averages(hearing, stay)
+        averages, factor = self._averages(hearing, stay), learnt.factor
         for key, (value, variance) in averages.items():
-            value, variance = value - learnt.offset(key), variance * learnt.factor
+            value, variance = value - learnt.offset(key), variance * factor
             cells.hear(self._filters, self._law(key), value, variance, 1.0, model.TAIL, True)
         if averages:
             self._weigh_silence(hearing, 1.0)
@@ -107,7 +100,8 @@ class Radio:
         doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
         masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
         masses *= self._lattice.prior
-        masses *= 1.0 + (learnt.outside - 1.0) * self._outside
+        if learnt.outside < 1.0:
+            masses *= 1.0 + (learnt.outside - 1.0) * self._outside
         plan = self._lattice.plan
         if any(plan.site.sensors[key[0]].unlisted for key in averages):
             centroid = plan.centroid(hearing) or self._lattice.centre[:2]
@@ -154,10 +148,7 @@ class Radio:
 
     def expected(self, receiver: Receiver, cell: int) -> float:
         """After `of_stay`: what a receiver with no offset would read of a tag in a cell."""
-        block, at = divmod(cell, cells.BLOCK)
-        level, path, obstacles = _columns(self._law(receiver))[block, :3, at].tolist()
-        power, scale, thickness = _columns(self._filters)[block, :3, at].tolist()
-        return float(level + power + scale * path + thickness * obstacles)
+        return cells.level_at(self._filters, self._law(receiver), cell)
 
     def lesson(self, hearing: Hearing, stay: dict[Receiver, Average], masses: Masses) -> Lesson:
         """After `of_stay`, which gave `masses`: what that stay shows."""
@@ -174,12 +165,5 @@ class Radio:
         return Lesson(gaussian, state[3:9, best][_SYMMETRIC], outside, residuals)
 
     def _by_cell(self, blocks: Records) -> Masses:
-        columns = _columns(blocks).transpose(1, 0, 2)
+        columns = blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK).transpose(1, 0, 2)
         return columns.reshape(len(columns), -1)[:, : self._lattice.size]
-
-
-_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
-
-
-def _columns(blocks: Records) -> Masses:
-    return blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK)

@@ -35,7 +35,9 @@ class GridTrackers:
         """Compile the kernels, or load them from the cache."""
         site = self.passes.site
         trial = GridTracker(self.passes, np.zeros((len(site.sensors), 3)))
-        trial.step(0, [0.0, 0.0, math.nan, -70.0, *site.sensors[0].position[:2]])
+        for index in range(2):
+            trial.step(index, [0.0, 0.0, math.nan, -70.0, *site.sensors[0].position[:2]])
+        trial.smooth(2)
         cells.miss(np.zeros(1, cells.FILTERS), np.zeros(1, cells.LAW), 0.0, 1.0, 0.0)
 
 
@@ -111,7 +113,7 @@ class GridTracker:
         """As `smooth`, but with results at `moments` if given, and with the wild readings."""
         if self._check(count) == 0:
             return Hindsight([], [])
-        found, newest = self._smoothed(count), self._catch_up().found
+        found, newest = self._smoothed(count, moments is not None), self._catch_up().found
         if len(self) == 1:  # With no hindsight, it is the filtered estimate.
             found[-1] = newest
         wild = [each for at, own in enumerate(found[-count:]) for each in self._wild(at, own)]
@@ -122,20 +124,20 @@ class GridTracker:
             found = [self._at(moment, indices, found) for moment in moments]
         return Hindsight([result_of(self._passes.site, f, newest.settled) for f in found], wild)
 
-    def _smoothed(self, count: int) -> list[Moments]:
-        """The moments of the last step forgotten, if there is one, and of the oldest steps."""
+    def _smoothed(self, count: int, with_start: bool) -> list[Moments]:
+        """The moments of the oldest steps, and before them perhaps those of the last forgotten."""
         if count > _BATCH:
             twin = GridTracker(self._passes, self._health)
             twin._start_from(self._start, self._indices.copy(), self._readings.copy())
-            found = twin._smoothed(_BATCH)
+            found = twin._smoothed(_BATCH, with_start)
             for done in range(_BATCH, count, _BATCH):
                 twin.forget(_BATCH)
-                found += twin._smoothed(min(count - done, _BATCH))[1:]
+                found += twin._smoothed(min(count - done, _BATCH), False)
             return found
         states, traces = self._replay(count), self._trace(_BATCH + _REACH)
         if self._start is None:
-            return self._passes.smooth(states, traces[1:])
-        return self._passes.smooth([self._start, *states], traces)
+            return self._passes.smooth(states, traces[1:], 0)
+        return self._passes.smooth([self._start, *states], traces, int(not with_start))
 
     def _at(self, moment: float, indices: list[int], found: list[Moments]) -> Moments:
         after = min(bisect_left(indices, moment), len(indices) - 1)

@@ -1,16 +1,16 @@
 """How a tag's probabilities move between steps, forward and back.
 
-A belief has the mass at rest in each cell, and the mass that walks, by cell and velocity. A walk is
-separable, and scaled so that the prior is its steady state: so the prior counts once.
+A walk is separable, and scaled so that the prior is its steady state: so the prior counts once.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core.tracking._grid import model
+from dbs_core.tracking._grid import model, regimes
 from dbs_core.tracking._grid.lattice import Lattice, Masses, overlap
 from dbs_core.tracking._recent import Recent
 from dbs_core.tracking.site import Motion
@@ -21,29 +21,8 @@ _LONGEST = 1e6  # In seconds. By then a walk has forgotten where it began.
 _NEGLIGIBLE = 1e-9  # Smaller products would be subnormal, and slow.
 
 
-class Belief(NamedTuple):
-    """`walking` is by layer, velocity in y, row, velocity in x, column."""
-
-    resting: Masses  # (layers, 1, rows, 1, columns)
-    walking: Masses
-
-    @property
-    def masses(self) -> Masses:
-        """Of each cell."""
-        total: Masses = (self.resting + _over_velocities(self.walking)).ravel()
-        return total
-
-    def times(self, factors: Masses) -> "Belief":
-        """Multiplied cell by cell, and scaled to a sum of 1."""
-        factors = factors.reshape(self.resting.shape)
-        return Belief(self.resting * factors, self.walking * factors).normalised()
-
-    def normalised(self) -> "Belief":
-        """Scaled in place to a sum of 1."""
-        scale = 1.0 / (self.resting.sum() + self.walking.sum())
-        for part in self:
-            part *= scale
-        return self
+Belief = Masses
+"""A row of cells for the mass at rest, then one for each velocity: in y, and within that in x."""
 
 
 class _Walk(NamedTuple):
@@ -54,6 +33,7 @@ class _Walk(NamedTuple):
     along_y: Masses
     along_x: Masses
     arriving: Masses
+    backward: tuple[Masses, ...]  # the matrices, transposed
 
 
 def speed_of(motion: Motion) -> float:
@@ -74,16 +54,14 @@ class Walking:
         self._lattice, self._motion = lattice, lattice.plan.site.motion
         keeps_course = self._motion.damping_time >= model.COURSE_TIME and step < model.TOGETHER
         self._courses = _COURSES if keeps_course else np.ones(1)
-        count, (layers, rows, columns) = len(self._courses), lattice.shape
-        shares = np.outer(self._courses, self._courses).reshape(count, 1, count, 1)
-        self._shares = shares.astype(np.float32)
-        self._prior = lattice.prior.reshape(layers, 1, rows, 1, columns)
-        self._steady: Masses = self._prior * self._shares
+        self._shares = np.outer(self._courses, self._courses).ravel().astype(np.float32)
+        self._steady: Masses = np.outer(self._shares, lattice.prior)
         self._walks = Recent[int, _Walk](24)
+        self.shape = 1 + len(self._shares), lattice.size
 
-    def begin(self) -> Belief:
-        """Before any reading."""
-        return Belief(self._prior.copy(), self._steady.copy()).normalised()
+    def begin(self, likelihood: Masses) -> Belief:
+        """After a first step."""
+        return normalised(np.vstack([self._lattice.prior, self._steady]) * likelihood)
 
     def adopt(self, belief: Belief, x_edges: Floats, y_edges: Floats, heights: Floats) -> Belief:
         """A belief that was on other cells, on these."""
@@ -92,35 +70,47 @@ class Walking:
         layers = np.eye(lattice.shape[0], dtype=np.float32)[nearest]
         axes = layers, overlap(y_edges, lattice.y_edges), overlap(x_edges, lattice.x_edges)
         resting, walking = (
-            _apply(part, *axes).reshape(self._prior.shape) + _NEGLIGIBLE * self._prior
-            for part in (belief.resting, _over_velocities(belief.walking))
+            _apply(part, *axes).ravel() + _NEGLIGIBLE * lattice.prior
+            for part in (belief[0], belief[1:].sum(axis=0))
         )
-        return Belief(resting, walking * self._shares).normalised()
+        return normalised(np.vstack([resting, np.outer(self._shares, walking)]))
 
-    def forward(self, belief: Belief, seconds: float) -> Belief:
-        """The prediction."""
-        walk, (rises, stops, jumps) = self._walk_of(seconds), _chances(seconds)
-        moving = belief.walking + belief.resting * (rises * self._shares)
-        jumped = moving.sum() * jumps
-        moving *= walk.leaving
-        moved = _apply(moving, walk.along_z, walk.along_y, walk.along_x).reshape(moving.shape)
-        moved *= walk.arriving
-        moved += jumped * self._steady
-        resting = (1.0 - rises) * belief.resting + stops * _over_velocities(moved)
-        moved *= 1.0 - stops
-        return Belief(resting, moved)
+    def adopt_future(self, future: Belief, other: Lattice) -> Belief:
+        """A likelihood on the lattice that a track moves to, on this one."""
+        lattice, result = self._lattice, np.empty(self.shape, np.float32)
+        along_y = overlap(lattice.y_edges, other.y_edges)
+        along_x = overlap(lattice.x_edges, other.x_edges)
+        for rows, part in ((result[:1], future[0]), (result[1:], future[1:].mean(axis=0))):
+            rows[:] = (along_y @ part.reshape(other.shape) @ along_x.T).ravel() + _NEGLIGIBLE
+        return result
 
-    def backward(self, future: Belief, seconds: float) -> Belief:
-        """The likelihood of what is to come, so many seconds earlier."""
-        walk, (rises, stops, jumps) = self._walk_of(seconds), _chances(seconds)
-        moved = (1.0 - stops) * future.walking + stops * future.resting
-        jumped = np.vdot(moved, self._steady) * jumps
-        moved *= walk.arriving
-        moving = _apply(moved, walk.along_z.T, walk.along_y.T, walk.along_x.T).reshape(moved.shape)
-        moving *= walk.leaving
-        moving += jumped
-        risen = _over_velocities(moving * (rises * self._shares))
-        return Belief((1.0 - rises) * future.resting + risen, moving)
+    def forward(self, before: Belief, seconds: float, likelihood: Masses) -> tuple[Belief, float]:
+        """The belief after a step, and the probability that the tag rested throughout."""
+        walk, chances = self._walk_of(seconds), _chances(seconds)
+        moving, belief = np.empty_like(self._steady), np.empty_like(before)
+        jumped = regimes.set_off(before, chances, self._shares, walk.leaving, moving)
+        moved = self._walked(moving, walk.along_z, walk.along_y, walk.along_x)
+        arrival = moved, walk.arriving, self._steady, jumped
+        return belief, regimes.arrive(before, chances, *arrival, likelihood, belief)
+
+    def backward(
+        self, future: Belief, seconds: float, likelihood: Masses, before: Belief
+    ) -> tuple[Belief, float]:
+        """The likelihood of a step and its future, and that probability with hindsight."""
+        walk, chances = self._walk_of(seconds), _chances(seconds)
+        moved, earlier = np.empty_like(self._steady), np.empty_like(future)
+        step = future, chances, likelihood
+        mean = regimes.before_arriving(*step, walk.arriving, self._steady, moved)
+        departure = self._walked(moved, *walk.backward), walk.leaving, self._shares
+        return earlier, regimes.before_leaving(*step, *departure, mean, before, earlier)
+
+    def _walked(self, masses: Masses, *axes: Masses) -> Masses:
+        if len(masses) == 1:
+            return _apply(masses, *axes).reshape(1, -1)
+        count, (layers, rows, columns) = len(self._courses), self._lattice.shape
+        by_axis = masses.reshape(count, count, layers, rows, columns).transpose(2, 0, 3, 1, 4)
+        moved = _apply(by_axis, *axes).reshape(by_axis.shape)
+        return moved.transpose(1, 3, 0, 2, 4).reshape(masses.shape)
 
     def _walk_of(self, seconds: float) -> _Walk:
         return self._walks.get(round(4.0 * math.log2(min(seconds, _LONGEST))), self._build_walk)
@@ -130,13 +120,12 @@ class Walking:
         lattice, seconds = self._lattice, 2.0 ** (quarter_octaves / 4.0)
         along_y, along_x = (self._along(e, seconds) for e in (lattice.y_edges, lattice.x_edges))
         axes = self._between_layers(seconds), along_y, along_x
-        backward = [matrix.T for matrix in axes]
+        backward = tuple(matrix.T.copy() for matrix in axes)
         steady, arriving = self._steady, np.ones_like(self._steady)
         for _ in range(_SCALINGS):
-            leaving = 1.0 / _apply(arriving, *backward).reshape(steady.shape)
-            arriving = steady / _apply(steady * leaving, *axes).reshape(steady.shape)
-        leaving = 1.0 / _apply(arriving, *backward).reshape(steady.shape)
-        return _Walk(leaving, *axes, arriving)
+            leaving = 1.0 / self._walked(arriving, *backward)
+            arriving = steady / self._walked(steady * leaving, *axes)
+        return _Walk(1.0 / self._walked(arriving, *backward), *axes, arriving, backward)
 
     def _between_layers(self, seconds: float) -> Masses:
         plan = self._lattice.plan
@@ -162,10 +151,17 @@ class Walking:
         return _trimmed(_exponential(every * seconds))
 
 
-def _chances(seconds: float) -> tuple[float, float, float]:
-    """That a tag at rest sets off, that a walk ends, and that it jumps."""
+def normalised(masses: Masses) -> Masses:
+    """Scaled in place to a sum of 1."""
+    masses *= 1.0 / masses.sum()
+    return masses
+
+
+@lru_cache(maxsize=256)
+def _chances(seconds: float) -> Masses:
     jumps = min(model.JUMP_RATE * seconds, model.MOST_JUMP)
-    return 1.0 - stays(seconds), seconds / (seconds + model.WALK_TIME), jumps
+    chances = 1.0 - stays(seconds), seconds / (seconds + model.WALK_TIME), jumps
+    return np.array(chances, np.float32)
 
 
 def stays(seconds: float) -> float:
@@ -193,7 +189,3 @@ def _apply(masses: Masses, along_z: Masses, along_y: Masses, along_x: Masses) ->
     moved = along_y.T @ moved
     result: Masses = along_z.T @ moved.reshape(len(along_z), -1) if along_z.size > 1 else moved
     return result
-
-
-def _over_velocities(masses: Masses) -> Masses:
-    return masses if masses.shape[1] == 1 else masses.sum(axis=(1, 3), keepdims=True)
