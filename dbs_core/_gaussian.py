@@ -110,16 +110,3 @@ def mix(into: Floats, other: Floats, share: float, size: int) -> None:
             into[i, c] += share * (other[i, c] - into[i, c]) + apart
     for i in range(size):
         into[last, i] += share * (other[other_last, i] - into[last, i])
-
-
-@kernel
-def separation(covariance: Floats, gap: Floats, factor: Floats, size: int) -> float:
-    """The squared Mahalanobis length of `gap`, which is overwritten. Leaves the Cholesky factor."""
-    cholesky(covariance, factor, size)
-    total = 0.0
-    for i in range(size):
-        for m in range(i):
-            gap[i] -= factor[i, m] * gap[m]
-        gap[i] = 0.0 if factor[i, i] == 0.0 else gap[i] / factor[i, i]
-        total += gap[i] * gap[i]
-    return total

@@ -58,16 +58,6 @@ def solve_upper(factor: Floats, right: Floats, size: int, columns: int) -> None:
 
 
 @kernel
-def log_determinant(factor: Floats, size: int) -> float:
-    """log det(L L') over the directions that have variance."""
-    total = 0.0
-    for i in range(size):
-        if factor[i, i] != 0.0:
-            total += math.log(factor[i, i])
-    return 2.0 * total
-
-
-@kernel
 def copy(source: Floats, target: Floats) -> None:
     """target <- source, both contiguous and of one shape."""
     flat_source, flat_target = view(source, 0, (source.size,)), view(target, 0, (source.size,))

@@ -95,9 +95,9 @@ class Passes:
     @cached_property
     def _advance(self) -> Callable[[Floats, Floats, Floats, int, int], int]:
         scratch = self._work, self.tables, self._trace, self.result
-        return partial(
-            entry_point(advance, *scratch, self.health, self.result, _NO_READINGS, 0, 0), *scratch
-        )
+        examples = self.health, self.result, _NO_READINGS, 0, 0
+        with compiling_beside(play_round, "dbs_core.tracking._compile"):
+            return partial(entry_point(advance, *scratch, *examples), *scratch)
 
     @cached_property
     def _learn(self) -> Callable[..., float]:
@@ -116,9 +116,8 @@ class Passes:
         return entry_point(conclude, *self._examples, 0, self.health)
 
     def compile_forward(self) -> None:
-        """Compile the forward step, and beside it the rest if there is a core for that."""
-        with compiling_beside(play_round, "dbs_core.tracking._compile"):
-            _ = self._advance
+        """Compile the forward step."""
+        _ = self._advance
 
     def compile_backward(self) -> None:
         """Compile the backward pass and the learning."""

@@ -1,9 +1,12 @@
 """Lines for the person at the terminal."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
+
+_PROGRESS_SECONDS = 5.0
 
 
 def say(line: str = "") -> None:
@@ -23,17 +26,23 @@ def _write(line: str, stream: TextIO) -> None:
 
 @contextmanager
 def compile_notice(announce: Callable[[str], None] = note) -> Iterator[None]:
-    """Say so, once, if a kernel has to be compiled inside the block. A cached one says nothing."""
+    """Say so if kernels have to be compiled inside the block, and now and then how far that is."""
     from numba.core import event
 
     class Listener(event.Listener):  # type: ignore[misc]
-        announced = False
+        count, said = 0, 0.0
 
         def on_start(self, started: Any) -> None:
             module = started.data["dispatcher"].py_func.__module__ or ""
-            if module.startswith("dbs_core") and not self.announced:
-                self.announced = True
+            if not module.startswith("dbs_core"):
+                return
+            if self.count == 0:
                 announce("Compiling the kernels. This takes a while, and happens only once.")
+                self.said = time.monotonic()
+            elif time.monotonic() - self.said >= _PROGRESS_SECONDS:
+                announce(f"  {self.count} done")
+                self.said = time.monotonic()
+            self.count += 1
 
         def on_end(self, _: Any) -> None:
             pass

@@ -138,7 +138,9 @@ _UNHEARD = Hearing(0.0, 0.0, 0.0, 0, False, (), {})
 
 
 def _bare(passes: Passes, patch: tuple[int, int], belief: Belief) -> Moments:
-    return moments_of(passes.grid(patch), belief, belief.sum(axis=0), _UNHEARD, passes.unlearnt)
+    return moments_of(
+        passes.grid(patch).radio, belief, belief.sum(axis=0), _UNHEARD, passes.unlearnt
+    )
 
 
 def _from_gaussians(state: bytes, passes: Passes) -> Saved:

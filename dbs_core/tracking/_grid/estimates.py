@@ -1,18 +1,16 @@
 """From the masses of cells to the estimate that is published."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.hearing import Hearing, Receiver
-from dbs_core.tracking._grid.lattice import SHARES, Lattice, Masses
 from dbs_core.tracking._grid.learning import Calibration
+from dbs_core.tracking._grid.radio import Radio
 from dbs_core.tracking._grid.walking import Belief
+from dbs_core.tracking._radio.lattice import SHARES, Lattice, Masses
 from dbs_core.tracking.interface import Mode, Placed, Status
 from dbs_core.tracking.site import Site
-
-if TYPE_CHECKING:
-    from dbs_core.tracking._grid.filtering import Grid
 
 _UNLIKELY = 1e-3
 Vector = tuple[float, float, float]
@@ -33,11 +31,11 @@ class Moments(NamedTuple):
 
 
 def moments_of(
-    grid: "Grid", belief: Belief, stay: Masses, hearing: Hearing, learnt: Calibration
+    radio: Radio, belief: Belief, stay: Masses, hearing: Hearing, learnt: Calibration
 ) -> Moments:
-    """Mix the chain's belief with the posterior of the `stay`, which `grid.radio` has just made."""
-    lattice, resting, masses = grid.lattice, float(belief[0].sum()), belief.sum(axis=0)
-    share = resting * model.RESTING_STAY + (1.0 - resting) * grid.radio.lasting_share
+    """Mix the chain's belief with the posterior of the `stay`, which `radio` has just made."""
+    lattice, resting, masses = radio.lattice, float(belief[0].sum()), belief.sum(axis=0)
+    share = resting * model.RESTING_STAY + (1.0 - resting) * radio.lasting_share
     if hearing.rhythm == 0.0:  # The chain has counted nothing twice, but the stay knows more.
         share = float(bool(hearing.receivers))
     chain, own = (lattice.features @ masses).tolist(), (lattice.features @ stay).tolist()
@@ -52,7 +50,7 @@ def moments_of(
     apart = own[0] - chain[0], own[1] - chain[1]
     cell, residuals = int(stay.argmax()), {}
     for key, heard in hearing.new:
-        residual = heard.value - grid.radio.expected(key, cell)
+        residual = heard.value - radio.expected(key, cell)
         residuals[key] = residual, (residual - learnt.offset(key)) / heard.variance**0.5
     zones = SHARES + len(lattice.plan.site.floors)
     return Moments(

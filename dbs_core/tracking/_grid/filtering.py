@@ -102,7 +102,7 @@ class Passes:
         kept = 0.0 if last is None else stays.kept_share(stayed, seconds, hearing)
         stay = stays.with_step(last.stay if last else {}, kept, hearing)
         masses = grid.radio.of_stay(hearing, stay, learnt)
-        found = moments_of(grid, belief, masses, hearing, learnt)
+        found = moments_of(grid.radio, belief, masses, hearing, learnt)
         lesson = found.position[:2]
         if last is not None:
             memory_time = min(self.site.motion.damping_time, model.STRIDE_TIME)
@@ -143,7 +143,7 @@ class Passes:
             grid, hearing = states[at].memory.grid, states[at].memory.hearing
             stay = stays.with_step(stay, kept[at - 1], hearing) if at else stay
             masses = grid.radio.of_stay(hearing, stays.joined(stay, ahead[at]), learnt)
-            own = moments_of(grid, beliefs[at], masses, hearing, learnt)
+            own = moments_of(grid.radio, beliefs[at], masses, hearing, learnt)
             found.append(
                 with_velocity(own, found[-1], later[at - 1].seconds, 1.0) if found else own
             )

@@ -21,7 +21,7 @@ class Radio:
     """The receivers' laws on one lattice, and the scratch memory of its cells' filters."""
 
     def __init__(self, lattice: Lattice, errors: list[Errors]) -> None:
-        self._lattice, self._errors, plan = lattice, errors, lattice.plan
+        self.lattice, self._errors, plan = lattice, errors, lattice.plan
         self._filters = np.zeros(-(-lattice.size // cells.BLOCK), cells.FILTERS)
         self._cells = np.minimum(np.arange(len(self._filters) * cells.BLOCK), lattice.size - 1)
         distances = np.linalg.norm(plan.places[:, :2] - lattice.centre[:2], axis=1)
@@ -37,7 +37,7 @@ class Radio:
         return self._laws.get(receiver, self._lay_out)
 
     def _lay_out(self, receiver: Receiver) -> Records:
-        lattice, plan, site = self._lattice, self._lattice.plan, self._lattice.plan.site
+        lattice, plan, site = self.lattice, self.lattice.plan, self.lattice.plan.site
         sensor = site.sensors[receiver[0]]
         if sensor.unlisted:
             sensor = replace(sensor, position=(*receiver[1:], site.height))
@@ -77,7 +77,7 @@ class Radio:
             value, variance = heard.value - learnt.offset(key), heard.variance * factor
             cells.hear(filters, self._law(key), value, variance, heard.weight, model.TAIL, True)
         if not new:
-            return np.ones(self._lattice.size, np.float32)
+            return np.ones(self.lattice.size, np.float32)
         weight = math.tanh(seconds / (2.0 * self._errors[new[0][0][0]].time))
         self._weigh_silence(hearing, weight)
         likelihood = self._conclude(*_GAUSSIAN)
@@ -99,13 +99,13 @@ class Radio:
         # The errors' common variance is unknown, which makes this a Student's t as well.
         doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
         masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
-        masses *= self._lattice.prior
+        masses *= self.lattice.prior
         if learnt.outside < 1.0:
             masses *= 1.0 + (learnt.outside - 1.0) * self._outside
-        plan = self._lattice.plan
+        plan = self.lattice.plan
         if any(plan.site.sensors[key[0]].unlisted for key in averages):
-            centroid = plan.centroid(hearing) or self._lattice.centre[:2]
-            masses *= self._lattice.falling(*centroid, model.NEARBY * plan.apart) ** 2
+            centroid = plan.centroid(hearing) or self.lattice.centre[:2]
+            masses *= self.lattice.falling(*centroid, model.NEARBY * plan.apart) ** 2
         masses /= masses.sum()
         return masses
 
@@ -144,7 +144,7 @@ class Radio:
     def _conclude(self, freedom: float, doublings: int) -> Masses:
         likelihood = np.empty(len(self._cells), np.float32)
         cells.conclude(self._filters, freedom, doublings, likelihood)
-        return likelihood[: self._lattice.size]
+        return likelihood[: self.lattice.size]
 
     def expected(self, receiver: Receiver, cell: int) -> float:
         """After `of_stay`: what a receiver with no offset would read of a tag in a cell."""
@@ -166,4 +166,4 @@ class Radio:
 
     def _by_cell(self, blocks: Records) -> Masses:
         columns = blocks.view(np.float32).reshape(len(blocks), -1, cells.BLOCK).transpose(1, 0, 2)
-        return columns.reshape(len(columns), -1)[:, : self._lattice.size]
+        return columns.reshape(len(columns), -1)[:, : self.lattice.size]
