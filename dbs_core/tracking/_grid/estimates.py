@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dbs_core.tracking._grid import model
 from dbs_core.tracking._grid.hearing import Hearing, Receiver
+from dbs_core.tracking._grid.lattice import SHARES, Lattice, Masses
 from dbs_core.tracking._grid.learning import Calibration
 from dbs_core.tracking._grid.radio import Radio
-from dbs_core.tracking._grid.radio.lattice import SHARES, Lattice, Masses
 from dbs_core.tracking._grid.walking import Belief
 from dbs_core.tracking.interface import Mode, Placed, Status
 from dbs_core.tracking.site import Site
