@@ -37,6 +37,7 @@ def test_the_papers_models_match_a_kalman_smoother_with_honest_error_bars(make, 
     assert abs(nees.mean() - 1) < 4 * nees.std(ddof=1) / np.sqrt(RUNS)
 
 
+@pytest.mark.slow
 def test_the_growth_model_matches_backward_simulation_and_needs_the_particles():
     estimators = [
         lambda *problem: smooth(*problem, particles=300),

@@ -27,6 +27,7 @@ def ranging(places=HALL):
     return lambda name, place, rng: abs(math.dist(place, places[name]) + rng.normal(0, 0.1))
 
 
+@pytest.mark.slow
 def test_a_sparse_field_gets_a_longer_lag():
     fitted, unseen = fit(sparse_field(1, 400)), sparse_field(2, 400)
     assert fitted.calibration.misplaced == []
@@ -62,6 +63,7 @@ def test_a_slow_walk_leaves_a_fast_one_its_motion_and_its_own_noise():
     assert after.rmse < before.rmse and after.coverage > 0.85
 
 
+@pytest.mark.slow
 def test_offsets_and_latency_among_blocked_paths_and_outliers():
     def read(name, place, rng):
         chance = rng.random()
@@ -83,6 +85,7 @@ def test_a_truth_on_another_clock_is_no_latency():
 
 
 @pytest.mark.parametrize("truth", [True, False])
+@pytest.mark.slow
 def test_a_misplaced_sensor_is_flagged_and_left_where_it_is(truth):
     run = simulate("range", HALL, ranging(HALL | {"C": (18.0, 17.5)}), seconds=120)
     fitted = fit(run, truth=truth)
@@ -93,6 +96,7 @@ def test_a_misplaced_sensor_is_flagged_and_left_where_it_is(truth):
     assert measure(run._replace(config=fitted.config)).whole.rmse < 0.15
 
 
+@pytest.mark.slow
 def test_two_sensors_whose_names_were_swapped():
     swapped = HALL | {"A": HALL["B"], "B": HALL["A"]}
     first, second = fit(
@@ -134,6 +138,7 @@ def test_bearings_of_antennas_that_face_any_way():
 
 
 @pytest.mark.parametrize("truth", [True, False])
+@pytest.mark.slow
 def test_three_dimensions_in_map_coordinates(truth):
     east = np.array([500_000.0, 5_000_000.0])
     masts = {name: (*place, 8.0 * (i % 2)) for i, (name, place) in enumerate(HALL.items())}

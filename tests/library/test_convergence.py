@@ -17,6 +17,7 @@ def test_stochastic_volatility_has_the_exact_error():
     assert score.nees == pytest.approx(score.exact_nees, rel=0.05)
 
 
+@pytest.mark.slow
 def test_more_particles_close_the_gap_on_four_kitagawa_states():
     few, default, many = scores(kitagawa(4), 20, 2, [16, 256, 4096])
     assert many.gap < 0.7 * default.gap < 0.5 * few.gap

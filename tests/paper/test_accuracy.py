@@ -9,6 +9,7 @@ from tests.support.paper import METHODS, distance, feed, open_window, rms, run_p
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_smoothing_gains_what_the_paper_reports_on_its_first_model(method):
     model, prior = first_model()
     errors = []

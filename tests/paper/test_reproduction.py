@@ -9,6 +9,7 @@ from dbs_core.models import first_model
 from tests.support.linear import linear_case
 
 
+@pytest.mark.slow
 def test_one_command_gives_every_table_and_plot(tmp_path, capsys):
     main(["--quick", "--output", str(tmp_path)])
     tables = capsys.readouterr().out
