@@ -23,6 +23,7 @@ from dbs_core.tracking.site import SignalMap, Site
 
 _OTHER_TAGS = 2.0  # The dB by which tags of one make differ in power.
 _NOISE_NOTCH = 1.5
+_LEAST_SPREAD = 1.0  # Metres. One spot's shadows would pass for offsets, on any held-out stretch.
 _CENSUS = 100  # From so many tracks on, a recording shows where tags are, not where someone walked.
 _USUAL_ODDS = 30.0  # Of a place where tags are usually seen, over one where none was.
 
@@ -34,9 +35,11 @@ def is_on_grid(site: Site) -> bool:
 
 def offer_signals(
     chosen: Selection, survey: Survey, family: Sequence[int], walks: Sequence[Walk]
-) -> Shape:
-    """Offer each part in turn, and give the shape of the maps."""
+) -> Shape | None:
+    """Offer each part in turn, and give the shape of the maps, if the tags were not all at one spot."""
     raw = _signals(survey)
+    if math.sqrt(raw.places[:, :2].var(axis=0).sum()) < _LEAST_SPREAD:
+        return None
     clear = _without_obstacles(raw)
     shape, fits = _fit_folds(survey, clear)
     pairs = list(zip(chosen.sites, fits, strict=True))
@@ -68,12 +71,19 @@ def offer_signals(
 
 
 def in_other_places(
-    runner: Runner, walks: Sequence[Walk], fitted: Site, start: Site, shape: Shape
-) -> tuple[Validation, list[Site]]:
-    """Each quarter of the floor, and the fitted site with laws and maps from the other three."""
-    survey = Survey.of(start, Folds.in_place(walks))
-    signals, fitted = _signals(survey), replace(fitted, presence=start.presence)
-    family = [index for index, sensor in enumerate(start.sensors) if sensor.kind == "rssi"]
+    runner: Runner, walks: Sequence[Walk], chosen: Selection, shape: Shape
+) -> tuple[Validation, list[Site]] | None:
+    """Each quarter of the floor, and the chosen site with laws and maps from the other three.
+
+    None if all signal strengths are from one place.
+    """
+    given = chosen.given[-1]
+    family = [index for index, sensor in enumerate(given.sensors) if sensor.kind == "rssi"]
+    fitted = replace(chosen.sites[-1], presence=given.presence)
+    survey = Survey.of(adopted(given, fitted, family, "latency"), Folds.in_place(walks))
+    if not survey.can_judge(family):
+        return None
+    signals = _signals(survey)
     fits = (signals.take(rows).fit(shape) for rows in survey.training(signals.samples)[:-1])
     sites = [_with_maps(_with_law(fitted, fit, family), fit) for fit in fits]
     return Validation.of(runner, survey.folds), sites
@@ -149,7 +159,8 @@ def _offer_presence(chosen: Selection, folds: Folds, length: float) -> None:
     places = np.concatenate(
         [walk.true_places(walk.times[[len(walk) // 2]]) for walk in folds.walks]
     )
-    grid = Grid.around(places[:, :2], length)
+    known = np.isfinite(places[:, 0])
+    grid = Grid.around(places[known, :2], length)
 
     def presence(places: Floats) -> SignalMap:
         density = np.exp(-2.0 * (grid.distances(places[:, :2]) / grid.spacing) ** 2).sum(axis=0)
@@ -157,6 +168,6 @@ def _offer_presence(chosen: Selection, folds: Folds, length: float) -> None:
         values = grid.filled(np.log1p(_USUAL_ODDS * density / usual), 1)
         return SignalMap(grid.corner, grid.spacing, values)
 
-    maps = (presence(places[folds.fold != k]) for k in (*folds, -1))
+    maps = (presence(places[known & (folds.fold != k)]) for k in (*folds, -1))
     pairs = zip(chosen.sites, maps, strict=True)
     chosen.offer("presence", [replace(site, presence=each) for site, each in pairs])

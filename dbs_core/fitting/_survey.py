@@ -143,12 +143,18 @@ def find_delays(site: Site, walks: Sequence[Walk]) -> tuple[dict[int, float], fl
 
     A shift too large for a latency is put down to the truth's clock, if it is beyond doubt.
     """
-    (few, places), (least, most) = located(walks, site, SURVEY_SAMPLES), _LATENCIES
-    fitted = fit_laws(site, few, places).site
-    delays = {
-        family: _find_delay(fitted, few.take(np.isin(few.sensor, family)), walks)
-        for family, _ in heard_families(site, few)
-    }
+    (few, _), (least, most) = located(walks, site, SURVEY_SAMPLES), _LATENCIES
+
+    def under_laws_of(aligned: Sequence[Walk]) -> dict[tuple[int, ...], _Delay]:
+        fitted = fit_laws(site, *located(aligned, site, SURVEY_SAMPLES)).site
+        return {
+            family: _find_delay(fitted, few.take(np.isin(few.sensor, family)), walks)
+            for family, _ in heard_families(site, few)
+        }
+
+    delays = under_laws_of(walks)
+    if abs(guess := max((d.seconds for d in delays.values()), key=abs, default=0.0)) > most:
+        delays = under_laws_of([walk.with_truth_later(guess) for walk in walks])
     plain = (delay.seconds for delay in delays.values() if delay.is_plain)
     clock = min((shift for shift in plain if abs(shift) > most), key=abs, default=0.0)
     latencies = {

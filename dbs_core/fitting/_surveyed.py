@@ -51,6 +51,8 @@ def fit_with_truth(job: Job) -> Calibration:
         chosen.offer("latency", [changed(site, late) for site in chosen.sites])
     survey, shape = Survey.of(chosen.sites[-1], folds), None
     for done, (family, members) in enumerate(families.items(), 1):
+        if not survey.can_judge(family):
+            continue
         if given.sensors[family[0]].kind == "rssi":
             shape = offer_signals(chosen, survey, family, walks)
         else:
@@ -61,9 +63,10 @@ def fit_with_truth(job: Job) -> Calibration:
         offer_motion(chosen, walks)
     chosen.confirm()
     checks = [(chosen.held_out, chosen.sites)]
-    if shape is not None and chosen.verdicts.get("maps"):
-        apart, others = in_other_places(job.runner, walks, chosen.sites[-1], survey.site, shape)
-        checks.append((apart, others))
+    is_mapped = chosen.verdicts.get("maps")
+    if shape and is_mapped and (check := in_other_places(job.runner, walks, chosen, shape)):
+        checks.append(check)
+        apart, others = check
         if apart.misses([given] * len(others)).beats(apart.misses(others), SURE):
             chosen.undo()
             checks = [(chosen.held_out, chosen.sites)]

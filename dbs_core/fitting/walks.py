@@ -139,6 +139,7 @@ class Folds:
         """Four quarters of the floor with like shares of the steps, and the stretches in each."""
         sizes = [len(walk.firsts) for walk in walks]
         places = np.concatenate([walk.true_places(walk.times[walk.firsts]) for walk in walks])
+        places = np.where(np.isnan(places), np.nanmean(places, axis=0), places)
         quarters = np.zeros(len(places), np.int64)
         for _ in range(2):
             for key, rows in groups(quarters.copy()):
@@ -273,6 +274,12 @@ class Survey:
     def of(cls, site: Site, folds: Folds) -> Self:
         """The folds' samples, or as many as a fit has time for."""
         return cls(site, folds, *located(folds.walks, site, _MOST_SAMPLES))
+
+    def can_judge(self, sensors: Sequence[int]) -> bool:
+        """Whether these sensors were heard in two folds, so that one can be left out."""
+        return (
+            len(set(self.folds.fold[self.samples.walk[np.isin(self.samples.sensor, sensors)]])) > 1
+        )
 
     def training(self, samples: Samples) -> list[Ints]:
         """The rows outside each fold, and then all rows."""

@@ -302,6 +302,12 @@ def test_tracks_of_one_uplink_each(listed):
     assert 2.4 < sensor.exponent < 3.0 if listed else sensor.signal_map is None
 
 
+def test_the_shadows_of_one_spot_are_not_taken_for_offsets():
+    fitted = fit(radio(8.0)(0, speed=1e-4))
+    assert not fitted.calibration.verdicts.get("laws")
+    assert all(s.offset == 0 and s.signal_map is None for s in sensors_of(fitted).values())
+
+
 def test_a_misplaced_receiver():
     run = radio(0.0)(0)
     sensors = run.config.sensors | {"E": replace(run.config.sensors["E"], position=(16.0, 9.0))}

@@ -39,7 +39,9 @@ def describe(config: Config, calibration: Calibration) -> Iterator[str]:
     if calibration.verdicts.get("motion"):
         yield _motion(calibration.site.motion)
     yield from _findings(config, calibration)
-    if unheard := [name for i, name in enumerate(names) if i not in heard]:
+    if unheard := [
+        name for i, name in enumerate(names) if i not in heard and not sensors[i].unlisted
+    ]:
         yield f"Not calibrated, with under {FEWEST_READINGS} readings: {listed(unheard)}."
     yield from _limits(names, calibration)
     for found in calibration.misplaced:
