@@ -16,7 +16,7 @@ _BRISK = 2.2  # A brisk walk, over the deviation of the velocity that the given 
 _HORIZON = 2.0  # Seconds over which speeds are measured, past a surveyed path's jitter.
 _SLOWEST = 0.05  # In m/s. A survey of a tag at rest says nothing about motion.
 _LEAST_SECONDS = 120.0
-_LEAST_COVERAGE = 0.85
+_LEAST_COVERAGE = 0.9
 
 
 def offer_motion(chosen: Selection, walks: Sequence[Walk]) -> None:

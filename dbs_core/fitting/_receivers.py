@@ -23,7 +23,8 @@ from dbs_core.tracking.site import SignalMap, Site
 
 _OTHER_TAGS = 2.0  # The dB by which tags of one make differ in power.
 _NOISE_NOTCH = 1.5
-_LEAST_SPREAD = 1.0  # Metres. One spot's shadows would pass for offsets, on any held-out stretch.
+_LEAST_SPREAD = 1.0  # Metres. One spot's shadows would pass for offsets in every fold.
+_LATER = math.sqrt(2.0)  # A later walk's bearer casts as much shadow again.
 _CENSUS = 100  # From so many tracks on, a recording shows where tags are, not where someone walked.
 _USUAL_ODDS = 30.0  # Of a place where tags are usually seen, over one where none was.
 
@@ -139,7 +140,7 @@ def _with_errors(site: Site, heard: Heard, shape: Shape, family: Sequence[int]) 
             "scale_error": min(sensor.scale_error, heard.error / sensor.exponent),
             "noise": shape.noise,
             "drift": shape.drift,
-            "hidden_bias": math.hypot(shape.shadow, 0.0 if is_measured else shape.offset),
+            "hidden_bias": math.hypot(_LATER * shape.shadow, 0.0 if is_measured else shape.offset),
         }
     return changed(_with_law(site, heard, family), changes)
 

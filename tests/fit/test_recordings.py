@@ -15,7 +15,7 @@ pytestmark = pytest.mark.slow
     [
         ("uwb_labyrinth", "early", 0.06),
         ("uwb_labyrinth", "late", 0.06),
-        ("ble_tetam", "straight_02", 1.4),  # The worst of five. With no fit it has 2.7 m.
+        ("ble_tetam", "straight_02", 1.7),  # The worst of five. With no fit it has 2.5 m.
     ],
 )
 def test_a_run_that_a_fit_of_the_others_never_saw(name, held_out, most):
