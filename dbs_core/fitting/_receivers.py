@@ -37,7 +37,7 @@ def is_on_grid(site: Site) -> bool:
 def offer_signals(
     chosen: Selection, survey: Survey, family: Sequence[int], walks: Sequence[Walk]
 ) -> Shape | None:
-    """Offer each part in turn, and give the shape of the maps, if the tags were not all at one spot."""
+    """Offer each part in turn, and give the shape of the maps, unless all is from one spot."""
     raw = _signals(survey)
     if math.sqrt(raw.places[:, :2].var(axis=0).sum()) < _LEAST_SPREAD:
         return None
