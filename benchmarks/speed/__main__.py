@@ -52,6 +52,7 @@ def growth(steps: int, repeats: int) -> None:
         "a 20 s lag": Entry(partial(ours.engine, lag=10 * LAG), data),
         "40 sensors, 4 heard": Entry(partial(ours.engine, unheard=36), data),
         "40 sensors, all heard": Entry(ours.engine, workload(steps, anchors=40)),
+        "signal strengths": Entry(ours.signals, short),
         **{
             f"{tracks:,} tracks": Entry(partial(ours.engine, tracks=tracks), short, tracks)
             for tracks in (steps // 300, steps // 30, steps // 3)

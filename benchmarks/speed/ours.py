@@ -21,9 +21,9 @@ from dbs_service.files.truth import read_tracks
 from dbs_service.messages import Reading, Smoothed
 
 
-def _config(data: Workload, unheard: int = 0, **smoother: Any) -> Config:
+def _config(data: Workload, unheard: int = 0, kind: str = "range", **smoother: Any) -> Config:
     places = [*data.anchors.tolist(), *([100.0 + 10 * n, 0.0] for n in range(unheard))]
-    sensors = {f"A{n}": {"kind": "range", "position": place} for n, place in enumerate(places)}
+    sensors = {f"A{n}": {"kind": kind, "position": place} for n, place in enumerate(places)}
     return build_config({"sensors": sensors, "smoother": {"lag": LAG, **smoother}}, "benchmark")
 
 
@@ -51,6 +51,13 @@ def engine(data: Workload, tracks: int = 1, **settings: Any) -> Run:
         return np.array([(e.x, e.y) for e in estimates if e.track == names[0]])
 
     return run
+
+
+def signals(data: Workload) -> Run:
+    """The engine on the same path, heard as signal strengths with 4 dB of noise."""
+    noise = np.random.default_rng(1).normal(0.0, 4.0, data.ranges.shape)
+    heard = data._replace(ranges=-59.0 - 20.0 * np.log10(data.ranges) + noise)
+    return engine(heard, kind="rssi", step=STEP, period=1.0)
 
 
 def command(data: Workload, repeats: int) -> Figure:
