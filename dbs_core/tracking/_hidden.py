@@ -11,7 +11,7 @@ from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
 from dbs_core._linalg import cholesky, fill, solve_lower, solve_upper
 from dbs_core.tracking._laws import Vector, regress
-from dbs_core.tracking._model import IN_USE, LASTING_BIAS, LASTING_FIX
+from dbs_core.tracking._model import IN_USE, LASTING_BIAS, LASTING_FIX, LEAST_LASTING
 from dbs_core.tracking._records import NONE, POSITION, Record, Records
 from dbs_core.tracking._tables import Tables
 
@@ -99,9 +99,8 @@ def _bias_variance(sensor: Record, tuning: Record, load: float, noise: float) ->
         return float(variance)
     if sensor["kind"] == POSITION:
         return float(variance + LASTING_FIX**2 * noise)
-    return float(
-        variance + (LASTING_BIAS * sensor["noise"]) ** 2 * tuning["lasting"][sensor["kind"]]
-    )
+    lasting = (LASTING_BIAS * sensor["noise"]) ** 2 * tuning["lasting"][sensor["kind"]]
+    return float(variance + max(lasting, LEAST_LASTING * noise))
 
 
 @kernel

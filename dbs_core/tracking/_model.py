@@ -95,7 +95,8 @@ MOST_OUTLIERS, MOST_BLOCKED = 0.3, 0.7
 OFFSET_ODDS, SCALE_ODDS = 0.7, 0.05
 """That ranges share an offset, as any uncalibrated antenna does, or a scale, which is rare."""
 LEAST_LASTING = 0.03
-"""The share of an error's variance that is taken to last, even where none shows."""
+"""The share of an error's variance that is taken to last, even where none shows. It also covers a
+creep too slow to tell from rest."""
 LASTING_NOISE = {"range": 1.5, "rssi": 1.5, "bearing": 1.5, "tdoa": 0.25}
 """The noise's variance is at least this many of the errors that last. With less, a track fits a few
 sensors exactly and calls the others wild. A time difference is too long as often as too short, so

@@ -111,6 +111,14 @@ def test_the_height_of_a_tag_upstairs():
     assert np.mean(heights) > 3.7 - 1.4 and min(heights) > 2.2 and max(heights) < 4.7
 
 
+def test_readings_that_no_place_explains_are_not_called_tracking():
+    tracker = tracker_of(home(flat(np.random.default_rng(0))[2]))
+    values = (-30.0, -110.0, -30.0, -110.0, -110.0)
+    for k in range(5):
+        tracker.step(10 * k, [v for at in range(5) for v in (at, 0, NAN, values[at], NAN, NAN)])
+    assert {result[STATUS] for result in tracker.smooth(5)} == {Status.AMBIGUOUS}
+
+
 def test_bounds_hold_every_estimate():
     generator = np.random.default_rng(0)
     width, depth, nodes = flat(generator)

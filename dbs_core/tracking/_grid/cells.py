@@ -122,10 +122,11 @@ def level_at(filters: Records, laws: Records, cell: int) -> float:
 
 
 @kernel
-def conclude(filters: Records, freedom: float, doublings: int, likelihood: Masses) -> None:
+def conclude(filters: Records, freedom: float, doublings: int, likelihood: Masses) -> float:
     """Fill in factor (1 + square / freedom) ^ -(2 ^ doublings), scaled to a peak of 1.
 
-    `likelihood` has room for whole blocks. With much freedom this is a Gaussian's density.
+    `likelihood` has room for whole blocks. With much freedom this is a Gaussian's density. Gives
+    the least square.
     """
     least = _single(math.inf)
     for cells in filters:
@@ -144,3 +145,4 @@ def conclude(filters: Records, freedom: float, doublings: int, likelihood: Masse
             peak = max(peak, part[i])
     for i in range(len(likelihood)):
         likelihood[i] = max(likelihood[i] / peak, _LEAST)
+    return float(least)

@@ -138,9 +138,8 @@ _UNHEARD = Hearing(0.0, 0.0, 0.0, 0, False, (), {})
 
 
 def _bare(passes: Passes, patch: tuple[int, int], belief: Belief) -> Moments:
-    return moments_of(
-        passes.grid(patch).radio, belief, belief.sum(axis=0), _UNHEARD, passes.unlearnt
-    )
+    radio, masses = passes.grid(patch).radio, belief.sum(axis=0)
+    return moments_of(radio, belief, masses, _UNHEARD, passes.unlearnt)._replace(fits=True)
 
 
 def _from_gaussians(state: bytes, passes: Passes) -> Saved:

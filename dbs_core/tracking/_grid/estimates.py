@@ -28,6 +28,7 @@ class Moments(NamedTuple):
     disagreement: float  # between the chain and the stay
     residuals: dict[Receiver, tuple[float, float]]  # of its readings: in dB, and in deviations
     settled: bool
+    fits: bool
 
 
 def moments_of(
@@ -63,6 +64,7 @@ def moments_of(
         disagreement=(apart[0] ** 2 / covariance[0] + apart[1] ** 2 / covariance[2]) / 2,
         residuals=residuals,
         settled=hearing.readings >= model.SETTLING_READINGS,
+        fits=radio.fits,
     )
 
 
@@ -110,7 +112,8 @@ def result_of(site: Site, found: Moments, settled: bool) -> list[float]:
     """The flat result."""
     (x, y, z), (xx, xy, yy, xz, yz, zz) = found.position, found.covariance
     squares = [deviations**2 for _, deviations in found.residuals.values()]
-    status = Status.TRACKING if settled else Status.INITIALISING
+    status = Status.TRACKING if found.fits else Status.AMBIGUOUS
+    status = status if settled else Status.INITIALISING
     result = [float(status), sum(squares) / max(len(squares), 1), 1.0, found.disagreement]
     result += [x, y, *found.velocity[:2], xx, xy, yy]
     if site.dimensions == 3:

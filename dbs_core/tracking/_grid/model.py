@@ -88,5 +88,7 @@ LESSONS = 30.0
 errors and how often it is outside."""
 SETTLING_READINGS = 3
 """A track is `initialising` until it has had this many."""
+MISFIT = 5.0
+"""A track is `ambiguous` while even its best cell leaves this squared residual a receiver."""
 WILD = 4.0
 """In deviations: a reading further than this from the estimate is reported as an outlier."""

@@ -31,6 +31,7 @@ class Radio:
         self._away = np.log(lattice.density).astype(np.float32) * self._outside
         lasting = sum(each.lasting for each in errors)
         self.lasting_share = lasting / (lasting + sum(each.slow for each in errors) + 1e-9)
+        self._least_square, self.fits = 0.0, True  # Whether any cell suits the last stay.
         self._laws = Recent[Receiver, Records](model.MOST_RECEIVERS + 16)
 
     def _law(self, receiver: Receiver) -> Records:
@@ -99,6 +100,7 @@ class Radio:
         # The errors' common variance is unknown, which makes this a Student's t as well.
         doublings = math.ceil(math.log2((model.STAY_TAIL + len(averages)) / 2.0))
         masses = self._conclude(2.0 ** (doublings + 1) - len(averages), doublings)
+        self.fits = self._least_square <= model.MISFIT * (len(averages) + 2)
         masses *= self.lattice.prior
         if learnt.outside < 1.0:
             masses *= 1.0 + (learnt.outside - 1.0) * self._outside
@@ -143,7 +145,7 @@ class Radio:
 
     def _conclude(self, freedom: float, doublings: int) -> Masses:
         likelihood = np.empty(len(self._cells), np.float32)
-        cells.conclude(self._filters, freedom, doublings, likelihood)
+        self._least_square = cells.conclude(self._filters, freedom, doublings, likelihood)
         return likelihood[: self.lattice.size]
 
     def expected(self, receiver: Receiver, cell: int) -> float:

@@ -10,6 +10,7 @@ from dbs_service.kinds import FIX_KINDS
 from dbs_service.text import counted, printable, quoted
 
 _FLAT_SHARE = 0.01
+_REACH = 2.0  # In sizes of the bounds, or of the sensors' box if that is larger.
 
 
 def describe_site(config: Config) -> str:
@@ -47,6 +48,12 @@ def doubts(config: Config) -> Iterator[str]:
         if config.sensors[name].degrees and max(law.noise, abs(law.drift)) >= 1:
             yield f"The errors of {quoted(name)} are read as radians, though its readings are not."
             break
+    places = np.array([s.position[:2] for s in config.sensors.values() if s.position])
+    if site.bounds is not None and len(places):
+        low, high = (np.array(corner[:2]) for corner in site.bounds)
+        reach = _REACH * max(np.ptp(places, axis=0).max(), (high - low).max())
+        if np.linalg.norm(places - np.clip(places, low, high), axis=1).min() > reach:
+            yield "The bounds under [site] lie far from every sensor. Check their unit and order."
     if resolve.ANY_SENSOR in config.sensors and config.sensors[resolve.ANY_SENSOR].kind == "rssi":
         if len(config.sensors) > 1 and site.origin is None:
             yield "Unlisted gateways cannot be placed among the others until [site] has an origin."
@@ -54,8 +61,10 @@ def doubts(config: Config) -> Iterator[str]:
         points = np.array([s.position[: site.dimensions] for s in resolve.site(config).sensors])
         spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
         span = int(np.sum(spread > max(_FLAT_SHARE * spread[0], 1e-9)))
-        if span < site.dimensions:
-            shape = ("at one point", "on one line", "in one plane")[span]
+        if span == 0:
+            yield "The sensors lie at one point, so they give no direction. Add one elsewhere."
+        elif span < site.dimensions:
+            shape = ("on one line", "in one plane")[span - 1]
             yield (
                 f"The sensors lie {shape}, so a tag and its mirror image read the same. Add a "
                 "sensor elsewhere, or set bounds under [site] to rule one out."
