@@ -37,7 +37,8 @@ def offer_motion(chosen: Selection, walks: Sequence[Walk]) -> None:
     steady = _on_a_course(given)
     is_long = sum(walk.times[-1] - walk.times[0] for walk in walks) >= _LEAST_SECONDS
     for turn in range(_MOST_TURNS + 1) if is_long else ():
-        sites = moving(replace(steady, noise=steady.noise / _NOTCH**turn))
+        slower = _NOTCH**turn  # A tag in a hurry still goes as fast as was given.
+        sites = moving(replace(steady, noise=steady.noise / slower, adaptation=slower))
         rmse, coverage = fast.misses(sites).figures
         if rmse > fast.misses(chosen.given).figures.rmse or coverage < _LEAST_COVERAGE:
             break

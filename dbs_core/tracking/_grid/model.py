@@ -49,6 +49,8 @@ STRIDE_TIME = 6.0
 """In seconds. A walk spreads as if it kept its velocity this long between readings."""
 COURSE_TIME = 10.0
 """A motion that is damped more slowly than this keeps a course: each axis has three velocities."""
+HURRY = 0.15
+"""The share of walks that are `adaptation` times as fast, and keep no course."""
 STAIRS_TIME, CLIMB = 30.0, 0.3
 """Seconds of walking for a change of floor; and in three dimensions, vertical over level speed."""
 JUMP_RATE, MOST_JUMP = 1e-5, 1e-3

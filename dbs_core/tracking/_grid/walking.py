@@ -4,6 +4,7 @@ A walk is separable, and scaled so that the prior is its steady state: so the pr
 """
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,18 +23,23 @@ _NEGLIGIBLE = 1e-9  # Smaller products would be subnormal, and slow.
 
 
 Belief = Masses
-"""A row of cells for the mass at rest, then one for each velocity: in y, and within that in x."""
+"""A row of cells for the mass at rest, then one for each velocity: in y, and within that in x.
+
+The last may be for a tag in a hurry.
+"""
+
+
+Axes = tuple[Masses, ...]
+"""The chances along z, y and x."""
 
 
 class _Walk(NamedTuple):
-    """From a cell to another: `leaving`, the three matrices, then `arriving`."""
+    """From a cell to another: `leaving`, the matrices of each gait, then `arriving`."""
 
     leaving: Masses
-    along_z: Masses
-    along_y: Masses
-    along_x: Masses
+    forward: list[Axes]
     arriving: Masses
-    backward: tuple[Masses, ...]  # the matrices, transposed
+    backward: list[Axes]  # transposed
 
 
 def speed_of(motion: Motion) -> float:
@@ -54,7 +60,13 @@ class Walking:
         self._lattice, self._motion = lattice, lattice.plan.site.motion
         keeps_course = self._motion.damping_time >= model.COURSE_TIME and step < model.TOGETHER
         self._courses = _COURSES if keeps_course else np.ones(1)
-        self._shares = np.outer(self._courses, self._courses).ravel().astype(np.float32)
+        shares = np.outer(self._courses, self._courses).ravel()
+        self._gaits = [(self._motion, keeps_course)]
+        if self._motion.adaptation > 1.0:
+            hurried = replace(self._motion, noise=self._motion.noise * self._motion.adaptation)
+            self._gaits.append((hurried, False))
+            shares = np.append((1.0 - model.HURRY) * shares, model.HURRY)
+        self._shares = shares.astype(np.float32)
         self._steady: Masses = np.outer(self._shares, lattice.prior)
         self._walks = Recent[int, _Walk](24)
         self.shape = 1 + len(self._shares), lattice.size
@@ -89,7 +101,7 @@ class Walking:
         walk, chances = self._walk_of(seconds), _chances(seconds)
         moving, belief = np.empty_like(self._steady), np.empty_like(before)
         jumped = regimes.set_off(before, chances, self._shares, walk.leaving, moving)
-        moved = self._walked(moving, walk.along_z, walk.along_y, walk.along_x)
+        moved = self._walked(moving, walk.forward)
         arrival = moved, walk.arriving, self._steady, jumped
         return belief, regimes.arrive(before, chances, *arrival, likelihood, belief)
 
@@ -101,16 +113,20 @@ class Walking:
         moved, earlier = np.empty_like(self._steady), np.empty_like(future)
         step = future, chances, likelihood
         mean = regimes.before_arriving(*step, walk.arriving, self._steady, moved)
-        departure = self._walked(moved, *walk.backward), walk.leaving, self._shares
+        departure = self._walked(moved, walk.backward), walk.leaving, self._shares
         return earlier, regimes.before_leaving(*step, *departure, mean, before, earlier)
 
-    def _walked(self, masses: Masses, *axes: Masses) -> Masses:
+    def _walked(self, masses: Masses, gaits: list[Axes]) -> Masses:
         if len(masses) == 1:
-            return _apply(masses, *axes).reshape(1, -1)
+            return _apply(masses, *gaits[0]).reshape(1, -1)
         count, (layers, rows, columns) = len(self._courses), self._lattice.shape
-        by_axis = masses.reshape(count, count, layers, rows, columns).transpose(2, 0, 3, 1, 4)
-        moved = _apply(by_axis, *axes).reshape(by_axis.shape)
-        return moved.transpose(1, 3, 0, 2, 4).reshape(masses.shape)
+        usual = masses[: count * count].reshape(count, count, layers, rows, columns)
+        by_axis, moved = usual.transpose(2, 0, 3, 1, 4), np.empty_like(masses)
+        usual = _apply(by_axis, *gaits[0]).reshape(by_axis.shape).transpose(1, 3, 0, 2, 4)
+        moved[: count * count].reshape(usual.shape)[:] = usual
+        if len(gaits) > 1:
+            moved[-1] = _apply(masses[-1], *gaits[1]).ravel()
+        return moved
 
     def _walk_of(self, seconds: float) -> _Walk:
         return self._walks.get(round(4.0 * math.log2(min(seconds, _LONGEST))), self._build_walk)
@@ -118,14 +134,14 @@ class Walking:
     def _build_walk(self, quarter_octaves: int) -> _Walk:
         """Sinkhorn's scaling makes the chances from a cell add up to 1, and keeps the prior."""
         lattice, seconds = self._lattice, 2.0 ** (quarter_octaves / 4.0)
-        along_y, along_x = (self._along(e, seconds) for e in (lattice.y_edges, lattice.x_edges))
-        axes = self._between_layers(seconds), along_y, along_x
-        backward = tuple(matrix.T.copy() for matrix in axes)
+        layers, edges = self._between_layers(seconds), (lattice.y_edges, lattice.x_edges)
+        forward = [(layers, *(_along(e, seconds, *gait) for e in edges)) for gait in self._gaits]
+        backward = [tuple(matrix.T.copy() for matrix in axes) for axes in forward]
         steady, arriving = self._steady, np.ones_like(self._steady)
         for _ in range(_SCALINGS):
-            leaving = 1.0 / self._walked(arriving, *backward)
-            arriving = steady / self._walked(steady * leaving, *axes)
-        return _Walk(1.0 / self._walked(arriving, *backward), *axes, arriving, backward)
+            leaving = 1.0 / self._walked(arriving, backward)
+            arriving = steady / self._walked(steady * leaving, forward)
+        return _Walk(1.0 / self._walked(arriving, backward), forward, arriving, backward)
 
     def _between_layers(self, seconds: float) -> Masses:
         plan = self._lattice.plan
@@ -135,20 +151,21 @@ class Walking:
             odds = model.CLIMB**2 * spread_of(self._motion, seconds) / (2.0 * plan.thickness**2)
         return _trimmed((odds / (1.0 + odds)) ** np.abs(layers[:, None] - layers))
 
-    def _along(self, edges: Floats, seconds: float) -> Masses:
-        """The chances along an axis, from the rates between neighbouring cells."""
-        widths, motion = np.diff(edges), self._motion
-        flow = 1.0 / np.diff(edges[1:] + edges[:-1])
-        rates = np.diag(flow / widths[:-1], 1) + np.diag(flow / widths[1:], -1)
-        if len(self._courses) == 1:
-            return _trimmed(_exponential(rates * spread_of(motion, seconds)))
-        speed = speed_of(motion) / math.sqrt(1.0 - _COURSES[1])
-        back, forth = np.diag(speed / widths[1:], -1), np.diag(speed / widths[:-1], 1)
-        turns = np.tile(_COURSES, (3, 1)) / min(motion.damping_time, 60.0)
-        every = np.kron(turns, np.eye(len(widths)))
-        for at, part in enumerate((back, 0.3 * speed**2 * rates, forth)):
-            every += np.kron(np.diag(np.arange(3) == at), part)
-        return _trimmed(_exponential(every * seconds))
+
+def _along(edges: Floats, seconds: float, motion: Motion, keeps_course: bool) -> Masses:
+    """The chances along an axis, from the rates between neighbouring cells."""
+    widths = np.diff(edges)
+    flow = 1.0 / np.diff(edges[1:] + edges[:-1])
+    rates = np.diag(flow / widths[:-1], 1) + np.diag(flow / widths[1:], -1)
+    if not keeps_course:
+        return _trimmed(_exponential(rates * spread_of(motion, seconds)))
+    speed = speed_of(motion) / math.sqrt(1.0 - _COURSES[1])
+    back, forth = np.diag(speed / widths[1:], -1), np.diag(speed / widths[:-1], 1)
+    turns = np.tile(_COURSES, (3, 1)) / min(motion.damping_time, 60.0)
+    every = np.kron(turns, np.eye(len(widths)))
+    for at, part in enumerate((back, 0.3 * speed**2 * rates, forth)):
+        every += np.kron(np.diag(np.arange(3) == at), part)
+    return _trimmed(_exponential(every * seconds))
 
 
 def normalised(masses: Masses) -> Masses:
