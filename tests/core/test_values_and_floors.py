@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from dbs_core.settings import Settings
+from dbs_core.tracking._chain import LINE
+from dbs_core.tracking._parity import _error
 from dbs_core.tracking.interface import ESTIMATE, Status
 from dbs_core.tracking.site import INDOORS, OUTDOORS, Sensor, Site
 from dbs_core.tracking.trackers import site_trackers
@@ -100,3 +102,17 @@ def test_a_mirror_image_is_a_mode_of_its_own():
         result = tracker.step(k, rows.ravel().tolist())
     assert sorted(mode.y for mode in result.modes) == pytest.approx([-6, 6], abs=0.5)
     assert min(mode.weight for mode in result.modes) > 0.05
+
+
+def test_signal_strengths_beside_bearings_do_not_swamp_the_error_bars():
+    path, claims = loop(80), []
+    for kinds in (sensors("bearing"), sensors("bearing") + sensors("rssi")):
+        smoothed = follow(Site(sensors=kinds, motion=INDOORS), readings(kinds, path))[1]
+        claims.append(np.median(smoothed.rows[:, ESTIMATE + 4]) ** 0.5)
+    assert claims[1] < 2 * claims[0]
+
+
+def test_a_reading_that_is_all_but_disbelieved_teaches_no_vast_error():
+    line = np.zeros(1, LINE)
+    line["information"], line["precision"], line["miss"], line["noise"] = 1e-9, 1e-30, 0.5, 0.01
+    assert abs(_error(line[0])) < 2.0

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 from dbs_service.config.load import load_config, parse_config
+from dbs_service.config.review import doubts
 from dbs_service.config.tracking import SignalMapSection
 from dbs_service.config.write import config_text, write_config
 from dbs_service.errors import UserError
+from tests.support.engine import range_site
 
 SITE = '[sensors."Küche"]\nkind = "range"\nposition = [1.0, 2.0]\n'
 SAME = {
@@ -141,3 +143,9 @@ def test_paths_count_from_the_config_wherever_it_is_written(save):
         write_config(config, copy)
         assert load_config(copy) == config
     assert 'folder = "state"' in Path("a/copy.toml").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("corner", "doubted"), [(0, False), (100, True)])
+def test_bounds_far_from_every_sensor_are_doubted(corner, doubted):
+    config = range_site(site={"bounds": [[corner] * 2, [corner + 20] * 2]})
+    assert any("far from every sensor" in doubt for doubt in doubts(config)) == doubted

@@ -182,6 +182,11 @@ def test_a_range_below_zero_counts_however_small_the_noise(noise):
 @pytest.mark.parametrize(
     ("kind", "text", "said"),
     [
+        (
+            "tdoa",
+            "t,sensor,value,ref_id\n1,A,2,B\n",
+            '"ref_id" is not used; if it is the reference',
+        ),
         ("range", "t,sensor,value,nosie\n1,A,2,1\n", '"nosie" is not used; if it is the noise'),
         ("range", "t,sensor,value,rssi\n1,A,2,-70\n", '"rssi" is not used'),
         ("range", "t,sensor,value,reference\n1,A,2,B\n", "no sensor of kind tdoa"),

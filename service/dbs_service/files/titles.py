@@ -201,6 +201,8 @@ def lookalike(title: str, columns: Sequence[str]) -> str | None:
     meant = {word: name for name in columns for word in _LOOKALIKES.get(name, "").split()}
     meant |= {name: name for name in columns if len(name) > 3}
     meant |= {word: word[:3] for word in ("latitude", "longitude") if word[:3] in columns}
+    if "reference" in columns and not {"ref", "reference"}.isdisjoint(words(title)):
+        return "reference"
     for stem, _ in _readings_of(title):
         if near := difflib.get_close_matches(stem, meant, n=1, cutoff=0.85):
             return meant[near[0]]
