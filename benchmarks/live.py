@@ -25,8 +25,8 @@ from tests.support.brokers import Mosquitto
 from tests.support.service import Serve
 
 Rows = AsyncIterator[tuple[str, Figures]]
-WARM_UP_STEPS = 40
-"""Sent before the clock starts, so that the tracks have settled and their windows are full."""
+WARM_UP_STEPS = 80
+"""Sent before the clock starts, so that windows are full and no track starts over any more."""
 ESTIMATE = bytes(230)
 
 

@@ -7,7 +7,7 @@ from dbs_core._gaussian import mix
 from dbs_core._jit import kernel, short_loop_kernel
 from dbs_core._linalg import fill
 from dbs_core._views import view
-from dbs_core.tracking._chain import Chain, filter_chain, smooth_chain
+from dbs_core.tracking._chain import Chain, clear, filter_chain, smooth_chain
 from dbs_core.tracking._hidden import hidden_covariance, note_residual
 from dbs_core.tracking._lineage import trace_back
 from dbs_core.tracking._model import RIVAL_WEIGHT, SETTLED
@@ -35,6 +35,7 @@ def play_round(
     start, inherited = belief_in(packed), False
     tuning = start.tuning[0]
     if first:
+        clear(chain)
         trace_back(tables, start, trellis, chain)
         relinearise(tables, tuning, trellis, chain, True)
         inherited = inherit(trellis.rows, chain)

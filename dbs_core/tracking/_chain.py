@@ -110,6 +110,20 @@ def blank_chain(tables: Tables, steps: int, rows: int, slots: int) -> Chain:
 
 
 @kernel
+def clear(chain: Chain) -> None:
+    """Make a chain that has been used as blank as a new one."""
+    fill(chain.links.view(np.float64), 0.0)
+    fill(chain.lines.view(np.float64), 0.0)
+    fill(chain.slots.view(np.float64), 0.0)
+    fill(chain.last_errors.view(np.float64), 0.0)
+    fill(chain.evidence.view(np.float64), 0.0)
+    for part in (chain.marginals, chain.guides, chain.rivals):
+        fill(part, 0.0)
+    fill(chain.prior, 0.0)
+    fill(chain.weights, 0.0)
+
+
+@kernel
 def filter_chain(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) -> None:
     """Run the Kalman filter over the pseudo-measurements, and keep what the way back needs."""
     axes, size, tuning = tables.site[0]["dimensions"], chain.prior.shape[1], start.tuning[0]

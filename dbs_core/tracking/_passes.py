@@ -173,13 +173,11 @@ class Passes:
         slots = int(trellis.steps["slots"][-1])
         sizes = len(trellis.steps), len(trellis.rows), slots
         if sizes[0] > _KEPT_STEPS:
-            return Window(start, trellis, blank_chain(self.tables, *sizes))
-        chain = self._chains.get(sizes, lambda sizes: blank_chain(self.tables, *sizes))
-        for part in (chain.links, chain.lines, chain.slots, chain.evidence, chain.last_errors):
-            part.view(np.uint8).fill(0)
-        for part in (chain.marginals, chain.guides, chain.rivals, chain.prior, chain.weights):
-            part.fill(0.0)
-        return Window(start, trellis, chain)
+            return Window(start, trellis, self._blank_chain(sizes))
+        return Window(start, trellis, self._chains.get(sizes, self._blank_chain))
+
+    def _blank_chain(self, sizes: tuple[int, int, int]) -> Chain:
+        return blank_chain(self.tables, *sizes)
 
     def results(self, window: Window, first: int, count: int) -> Floats:
         """The estimates of some of a window's steps."""

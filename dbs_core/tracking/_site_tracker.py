@@ -37,6 +37,7 @@ class ExtrinsicSiteTrackers:
 
     def create(self, seed: int) -> "SiteTracker":
         """A tracker with no steps."""
+        self.passes.compile_forward()  # First, so that the rest can be compiled beside it.
         return SiteTracker(self.passes, seed)
 
     def warm_up(self) -> None:
