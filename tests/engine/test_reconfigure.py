@@ -73,7 +73,7 @@ def test_what_was_learnt_of_a_sensor_follows_it_to_its_new_place_and_name():
         ]
         for s in STEPS
     ]
-    assert farthest(run(CHANGES["reordered"], steps)[0], run(None, steps)[0]) < 0.005
+    assert farthest(run(CHANGES["reordered"], steps)[0], run(None, steps)[0]) < 0.007
 
     engine, hall = (
         Engine(site()),

@@ -49,7 +49,10 @@ class Radio:
         level = read_law(sensor, *places) + sensor.blocked * sensor.blocked_bias
         pivot = 10.0 * sensor.exponent * math.log10(model.PIVOT * plan.apart)
         path = read_law(replace(sensor, power=pivot, offset=0.0, signal_map=None), *places)
-        loss, variance = np.zeros(lattice.size), np.zeros(lattice.size)
+        # The law also varies within a cell, by its slope.
+        level_square = (lattice.x - sensor.position[0]) ** 2 + (lattice.y - sensor.position[1]) ** 2
+        steepness = 10.0 * sensor.exponent / math.log(10.0) / (level_square + (places[2] - z) ** 2)
+        loss, variance = np.zeros(lattice.size), steepness**2 * level_square * plan.spacing**2 / 12
         if (grid := sensor.signal_map) is None:  # A map has measured what is in the way.
             loss += lattice.obstacles(sensor.position)
             variance += (model.OBSTACLE_ERROR * loss) ** 2
