@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -120,6 +121,10 @@ class SiteTracker:
         """Learn from the newest steps, later from half of them. A young track starts over."""
         passes = self._passes
         if _starts_over(number):
+            # Traces that were dropped to save memory come back from the beliefs before them.
+            dropped = range(0, number - len(self._traces), _SNAPSHOT)
+            again = (self._rerun(self._snapshots[at].belief, at, at + _SNAPSHOT) for at in dropped)
+            self._traces[:0] = chain.from_iterable(again)
             window = passes.smooth_and_learn(self._retuned(0), self._traces)
             self._evidence, beliefs = window.evidence, [window.start]
             traces = self._rerun(window.start, 0, number, beliefs)
@@ -219,6 +224,10 @@ class SiteTracker:
         self._wake()
         self._forgotten += self._check(count)
         if self._forgotten <= YOUNG:
+            needed = (
+                self._base + len(self._indices) - max(self._forgotten - 1, 0) // REVIEW * REVIEW
+            )
+            del self._traces[: max(len(self._traces) - needed, 0)]
             return
         base = self._anchor((self._forgotten - 1) // REVIEW * REVIEW)
         if base > self._base:

@@ -41,8 +41,8 @@ def test_a_dump_that_is_cut_short_or_newer_is_refused(version):
             tracker_of("extrinsic").load(damaged)
 
 
-@pytest.mark.parametrize("traced", [72, 4096])
-def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced):
+@pytest.mark.parametrize(("traced", "held"), [(72, 60), (4096, 60), (4096, 12)])
+def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced, held):
     monkeypatch.setattr(_site_tracker, "_TRACED", traced)
     monkeypatch.setattr(_site_tracker, "_SPARSE_SNAPSHOT", 32)
     site, generator = replace(SITE, motion=INDOORS), np.random.default_rng(0)
@@ -52,7 +52,8 @@ def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced):
         assert winding.step(k, STEPS[k]) == expected[k]
         if k % 7 == 0:
             winding.smooth(len(winding))
-            winding.forget(max(len(winding) - 60, 0))
+            winding.forget(max(len(winding) - held, 0))
+        if k % 35 == 0 or (k % 7 == 0 and held == 60):
             state, winding = winding.dump(), tracker_of("extrinsic", site)
             winding.load(state)
         if k % 5 == 0:
