@@ -16,7 +16,14 @@ def whole(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "tuned"), [("uwb_3d", 0.078), ("wifi_ftm", 5.84), ("ble_aoa", 0.946)]
+    ("name", "tuned"),
+    [
+        ("uwb_3d", 0.078),
+        ("wifi_ftm", 5.84),
+        ("ble_aoa", 0.946),
+        ("uwb_tdoa", 0.13),
+        ("ble_hall", 2.36),
+    ],
 )
 def test_a_site_is_followed_as_by_a_tuned_smoother_with_honest_error_bars(name, tuned):
     found = [whole(run) for run in load_runs(recording(name), SETS[name])]

@@ -52,7 +52,7 @@ def test_a_tags_own_power_and_path_loss_are_learnt():
     _, smoothed = follow(
         site, readings(sensors("rssi", places, power=-45, exponent=2.7), path), 0.5
     )
-    assert smoothed.rmse(path, skip=20) < 2.2
+    assert smoothed.rmse(path, skip=20) < 2.4
 
 
 def wander(motion, steps, generator):

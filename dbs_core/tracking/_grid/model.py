@@ -43,7 +43,7 @@ CORE = 0.1
 from it than this share of that distance."""
 
 # How they move.
-REST_TIME, WALK_TIME = 60.0, 40.0
+REST_TIME, WALK_TIME = 100.0, 40.0
 """In seconds: about how long each lasts. The tails are heavy."""
 STRIDE_TIME = 6.0
 """In seconds. A walk spreads as if it kept its velocity this long between readings."""
@@ -79,7 +79,7 @@ SHORTEST_STAY = 2.5
 """In seconds: readings this close together are from one place even on a walk."""
 LONGEST_STAY = 8.0
 """In a receiver's reports. More would hardly lessen the errors, and would hide a slow move."""
-RESTING_STAY = 0.85
+RESTING_STAY = 0.8
 """The stay's weight in the estimate of a tag at rest. The chain adds where the tag came from."""
 ELSEWHERE, BEYOND_DOUBT = 0.3, 0.5
 """A tag is at a new place beyond these shares of the receivers' distance, and of its own error."""
