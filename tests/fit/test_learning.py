@@ -238,9 +238,9 @@ def test_a_signal_map_helps_on_another_walk_and_fades_where_nobody_walked():
 
 @pytest.mark.slow
 def test_a_slow_survey_of_receivers_does_not_harm_a_run():
-    fitted, run = fit(radio(4.0)(0, speed=0.25)), radio(4.0)(1, speed=2.0)
+    fitted, run = fit(radio(6.0)(0, speed=0.25)), radio(6.0)(1, speed=2.0)
     before, after = measure(run), measure(run._replace(config=fitted.config))
-    assert fitted.calibration.verdicts["laws"]
+    assert fitted.calibration.verdicts["laws"] and fitted.calibration.verdicts["motion"]
     assert after.whole.rmse < before.whole.rmse and after.whole.coverage > 0.85
 
 
