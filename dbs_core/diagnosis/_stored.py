@@ -10,13 +10,12 @@ from dbs_core.diagnosis._repeats import Habit, Repeats, Run
 from dbs_core.diagnosis._velocities import Fix, Leg, Reckoning, Reckonings
 from dbs_core.diagnosis._watch import Case, Findings
 from dbs_core.diagnosis.faults import Diagnosis, Fault
-from dbs_core.errors import ModelError
+from dbs_core.errors import DAMAGED_STEPS, ModelError
 from dbs_core.tracking.site import Site
 
 _MARK = b"watched"
 _VERSION = 2  # Version 1 had no reckonings.
 _HEAD = struct.Struct("<7sBI")  # The mark, the version and the length of the JSON.
-_DAMAGED = "the saved steps are damaged, or come from a newer dbsmooth"
 
 
 class State(NamedTuple):
@@ -64,7 +63,7 @@ def read(dump: bytes) -> Stored | None:
             trackers.append(dump[at : (at := at + size)])
         return Stored(site, indices, [_state(*state) for state in states], trackers)
     except (struct.error, ValueError, TypeError) as error:
-        raise ModelError(_DAMAGED) from error
+        raise ModelError(DAMAGED_STEPS) from error
 
 
 def digest(site: Site) -> int:

@@ -13,6 +13,7 @@ from dbs_core.diagnosis._stored import State, Stored
 from dbs_core.diagnosis._watch import Watch
 from dbs_core.diagnosis.faults import Diagnosis
 from dbs_core.errors import ModelError
+from dbs_core.tracking._steps import checked_count
 from dbs_core.tracking.interface import (
     STATUS,
     ContinuousTracker,
@@ -156,8 +157,7 @@ class WatchedTracker:
 
     def _shares(self, count: int) -> list[tuple[Any, int, int]]:
         """Each tracker, the place of its first step, and how many of the oldest `count` it has."""
-        if not 0 <= count <= len(self):
-            raise ValueError(f"asked for {count} steps, but {len(self)} are held")
+        checked_count(count, len(self))
         shares, first = [], 0
         for tracker in self._trackers:
             shares.append((tracker, first, min(max(count - first, 0), len(tracker))))

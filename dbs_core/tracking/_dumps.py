@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core.errors import ModelError
+from dbs_core.errors import DAMAGED_STEPS, ModelError
 from dbs_core.tracking import _records as records
 from dbs_core.tracking._model import MOST_MODES, YOUNG
 from dbs_core.tracking._passes import NO_EVIDENCE, Passes
@@ -22,7 +22,6 @@ from dbs_core.tracking.interface import READING_WIDTH, Status
 
 _VERSION = 2.0
 _HEAD = struct.Struct("<d8s4q")  # The version, the model's digest, then four counts.
-_DAMAGED = "the saved steps are damaged, or come from a newer dbsmooth"
 _OTHER_MODEL = bytes(8)
 _STALE = 0.1  # What the evidence gathered under another model still counts for.
 
@@ -63,10 +62,10 @@ class Saved(NamedTuple):
         try:
             (version,) = struct.unpack_from("<d", state)
             if version not in (1.0, _VERSION):
-                raise ModelError(_DAMAGED)
+                raise ModelError(DAMAGED_STEPS)
             return (_read_version_1 if version == 1.0 else _read_version_2)(state, passes)
         except (struct.error, ValueError, IndexError, OverflowError) as error:
-            raise ModelError(_DAMAGED) from error
+            raise ModelError(DAMAGED_STEPS) from error
 
     def renumbered(self, sensors: Sequence[int], passes: Passes) -> Self:
         """With each sensor under its new index, and without those for which that is -1."""

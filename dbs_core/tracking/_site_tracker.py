@@ -13,6 +13,7 @@ from dbs_core.tracking._dumps import Saved, Snapshot
 from dbs_core.tracking._model import MEMORY, RERUN_LOSS, REVIEW, YOUNG
 from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window
 from dbs_core.tracking._records import STEP
+from dbs_core.tracking._steps import checked_count
 from dbs_core.tracking.interface import Hindsight, WildReading
 from dbs_core.tracking.site import Site
 
@@ -165,7 +166,7 @@ class SiteTracker:
     def look_back(self, count: int, moments: Sequence[float] | None = None) -> Hindsight:
         """As `smooth`, but with results at `moments` if given, and with the wild readings."""
         self._wake()
-        if self._check(count) == 0:
+        if checked_count(count, len(self)) == 0:
             return Hindsight([], [])
         first = self._anchor()
         window, skipped = self._window(first, count), self._forgotten - first
@@ -222,7 +223,7 @@ class SiteTracker:
     def forget(self, count: int) -> None:
         """Drop the oldest `count` steps."""
         self._wake()
-        self._forgotten += self._check(count)
+        self._forgotten += checked_count(count, len(self))
         if self._forgotten <= YOUNG:
             needed = (
                 self._base + len(self._indices) - max(self._forgotten - 1, 0) // REVIEW * REVIEW
@@ -238,7 +239,7 @@ class SiteTracker:
 
     def rewind(self, count: int) -> None:
         """Take back the newest `count` steps, by running those since a snapshot again."""
-        if self._check(count) == 0:
+        if checked_count(count, len(self)) == 0:
             return
         if self._saved is not None:
             self._saved = self._saved.without_newest(count)
@@ -290,11 +291,6 @@ class SiteTracker:
             self._saved = None
             for step in zip(saved.indices, saved.readings, strict=True):
                 self._step(*step)
-
-    def _check(self, count: int) -> int:
-        if not 0 <= count <= len(self):
-            raise ValueError(f"asked for {count} steps, but {len(self)} are held")
-        return count
 
     @property
     def indices(self) -> Sequence[int]:

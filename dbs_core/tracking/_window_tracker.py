@@ -10,7 +10,7 @@ import numpy as np
 from dbs_core._arrays import Floats
 from dbs_core._exchanges import as_measurements, window_maker
 from dbs_core._window import Filtered, Window
-from dbs_core.errors import ModelError
+from dbs_core.errors import DAMAGED_STEPS, ModelError
 from dbs_core.model import CLGModel, Gaussian
 from dbs_core.settings import Settings
 from dbs_core.tracking.interface import Status
@@ -130,7 +130,7 @@ class ModelTracker:
         """Take over what `dump` gave."""
         version, self._first, self._forgotten, count = _HEAD.unpack_from(state)
         if version != _VERSION:
-            raise ModelError("the saved steps are damaged, or come from a newer dbsmooth")
+            raise ModelError(DAMAGED_STEPS)
         width = len(_Mark._fields)
         marks = np.frombuffer(state, "<f8", count * width, _HEAD.size).reshape(count, width)
         self._marks = [_Mark(*mark) for mark in marks.tolist()]

@@ -18,7 +18,7 @@ from dbs_core._paper.gaussians import Normal
 from dbs_core._paper.stacks import shared
 from dbs_core._paper.window import StepWindow
 from dbs_core._window import Filtered
-from dbs_core.errors import ModelError, NumericalError
+from dbs_core.errors import DAMAGED_STEPS, ModelError, NumericalError
 from dbs_core.settings import Settings
 from dbs_core.tracking._choice import default_trackers
 from dbs_core.tracking._paper_laws import SiteLaws
@@ -137,7 +137,7 @@ class PaperSiteTracker:
         version, count, length = _HEAD.unpack_from(state.ljust(_HEAD.size, b"\0"))
         start = _HEAD.size + 8 * ESTIMATE * count
         if version != _VERSION or start + length > len(state):
-            raise ModelError("the saved steps are damaged, or come from a newer dbsmooth")
+            raise ModelError(DAMAGED_STEPS)
         self._window.load(state[start + length :])
         self._guide.load(state[start : start + length])
         self._marks = np.frombuffer(state[_HEAD.size : start], "<f8").reshape(-1, ESTIMATE).tolist()

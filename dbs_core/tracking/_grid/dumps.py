@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from dbs_core.errors import ModelError
+from dbs_core.errors import DAMAGED_STEPS, ModelError
 from dbs_core.settings import Settings
 from dbs_core.tracking._grid.estimates import Moments, moments_of
 from dbs_core.tracking._grid.filtering import Memory, Passes, State
@@ -23,7 +23,6 @@ from dbs_core.tracking.interface import READING_WIDTH
 
 _VERSION = 3.0
 _HEAD = struct.Struct("<dq")
-_DAMAGED = "the saved steps are damaged, or come from a newer dbsmooth"
 Value = TypeVar("Value")
 
 
@@ -76,7 +75,7 @@ class Saved(NamedTuple):
             start = _state(head, masses, passes) if "index" in head else None
             return cls(start, head["indices"], [bytes.fromhex(each) for each in head["readings"]])
         except (struct.error, ValueError, LookupError, TypeError) as error:
-            raise ModelError(_DAMAGED) from error
+            raise ModelError(DAMAGED_STEPS) from error
 
     def renumbered(self, sensors: Sequence[int]) -> Self:
         """With each sensor under its new index, and without those for which that is -1."""

@@ -14,6 +14,7 @@ from dbs_core.tracking._grid.filtering import Memory, Passes, State, Trace
 from dbs_core.tracking._grid.hearing import receiver_of
 from dbs_core.tracking._grid.walking import spread_of, stays
 from dbs_core.tracking._status import count_reading, note_bias
+from dbs_core.tracking._steps import checked_count
 from dbs_core.tracking.interface import READING_WIDTH, Hindsight, WildReading
 from dbs_core.tracking.site import Site
 
@@ -111,7 +112,7 @@ class GridTracker:
 
     def look_back(self, count: int, moments: Sequence[float] | None = None) -> Hindsight:
         """As `smooth`, but with results at `moments` if given, and with the wild readings."""
-        if self._check(count) == 0:
+        if checked_count(count, len(self)) == 0:
             return Hindsight([], [])
         found, newest = self._smoothed(count, moments is not None), self._catch_up().found
         if len(self) == 1:  # With no hindsight, it is the filtered estimate.
@@ -164,16 +165,13 @@ class GridTracker:
     def forecast(self, moments: Sequence[float]) -> list[list[float]]:
         """The filtered results at moments in or after the newest step, counted in steps."""
         memory = self._catch_up()
-        found, spreads = (
-            memory.found,
-            (self._spread(memory.found, m - memory.step) for m in moments),
-        )
-        site = self._passes.site
+        found, site = memory.found, self._passes.site
+        spreads = (self._spread(found, moment - memory.step) for moment in moments)
         return [result_of(site, between(found, found, 0.0, s), found.settled) for s in spreads]
 
     def forget(self, count: int) -> None:
         """Drop the oldest `count` steps."""
-        for left in range(self._check(count), 0, -_BATCH):
+        for left in range(checked_count(count, len(self)), 0, -_BATCH):
             count = min(left, _BATCH)
             self._start, self._replayed = self._replay(count)[-1], []
             del self._indices[:count], self._readings[:count], self._traces[:count]
@@ -181,7 +179,7 @@ class GridTracker:
 
     def rewind(self, count: int) -> None:
         """Take back the newest `count` steps."""
-        if self._check(count):
+        if checked_count(count, len(self)):
             del self._indices[-count:], self._readings[-count:], self._traces[len(self) :]
             state, self._replayed = self._start, []
             for trace in self._traces:
@@ -201,8 +199,3 @@ class GridTracker:
         """After `load`, give each sensor of the dump its new index, or -1 if it is gone."""
         saved = dumps.Saved(self._start, self._indices, self._readings)
         self._start_from(*saved.renumbered(sensors))
-
-    def _check(self, count: int) -> int:
-        if not 0 <= count <= len(self):
-            raise ValueError(f"asked for {count} steps, but {len(self)} are held")
-        return count
