@@ -23,7 +23,8 @@ from dbs_service.config.load import load_config
 from dbs_service.config.snapshot import freeze
 from dbs_service.encode import encode_readings
 from dbs_service.stages import Add, Finish, Reconfigure, Shard
-from tests.support.brokers import Client, Mosquitto, free_port, wait_until
+from tests.support.brokers import Client, Mosquitto, wait_until
+from tests.support.ports import free_port
 from tests.support.proxy import Chaos, Proxy
 from tests.support.service import Serve
 

@@ -10,7 +10,8 @@ from typing import Any, Self
 
 from dbs_service.broker import find_nats_server
 from dbs_service.endpoints import Address, Broker
-from tests.support.brokers import free_port, wait_until
+from tests.support.brokers import wait_until
+from tests.support.ports import free_port
 
 CONFIG = Path(__file__).parents[2] / "deploy/cluster/nats.conf"
 _LISTENERS = ("CLIENT", "MONITOR", "ROUTE", "MQTT")
@@ -24,10 +25,7 @@ class Nodes:
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._folder = folder
         self._passwords = {user: secrets.token_hex(8) for user in ("ROUTE", "SERVICE", "DEVICES")}
-        ports: set[int] = set()
-        while len(ports) < len(self.names) * len(_LISTENERS):
-            ports.add(free_port())
-        self._ports = {name: {kind: ports.pop() for kind in _LISTENERS} for name in self.names}
+        self._ports = {name: {kind: free_port() for kind in _LISTENERS} for name in self.names}
 
     def urls(self, scheme: str, kind: str) -> str:
         """All nodes' listeners of one kind, as an option takes them."""

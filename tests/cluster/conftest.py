@@ -13,7 +13,8 @@ from dbs_service.cluster.connection import Connection
 from dbs_service.cluster.tasks import race
 from dbs_service.config.load import build_config
 from dbs_service.endpoints import Address, Broker
-from tests.support.brokers import free_port, wait_until
+from tests.support.brokers import wait_until
+from tests.support.ports import free_port
 
 _sites = count()
 

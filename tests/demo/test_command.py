@@ -17,7 +17,8 @@ import psutil
 import pytest
 from hatchling.builders.wheel import WheelBuilder
 
-from tests.support.brokers import free_port, wait_until
+from tests.support.brokers import wait_until
+from tests.support.ports import free_port
 
 ROOT = Path(__file__).parents[2]
 RESULT = r"In all: filtered ([\d.]+) m, smoothed ([\d.]+) m"

@@ -17,7 +17,8 @@ import yaml
 
 from dbs_service.demo.warehouse import Warehouse
 from dbs_service.encode import encode_readings
-from tests.support.brokers import free_port, publishing, wait_until
+from tests.support.brokers import publishing, wait_until
+from tests.support.ports import free_port
 from tests.support.programs import require
 from tests.support.service import Serve
 

@@ -11,7 +11,8 @@ import pytest
 
 from dbs_service.endpoints import Address, Broker
 from dbs_service.mqtt import BrokerError, connect
-from tests.support.brokers import Client, free_port, wait_until
+from tests.support.brokers import Client, wait_until
+from tests.support.ports import free_port
 from tests.support.programs import require
 
 SHIPPED = Path(__file__).parents[2] / "deploy/mosquitto"

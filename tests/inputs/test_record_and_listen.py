@@ -5,7 +5,8 @@ from dbs_service.files.readings import read_readings
 from dbs_service.messages import Reading
 from tests.inputs.sites import CORNERS, run, running, site_file
 from tests.inputs.sources import IRK
-from tests.support.brokers import Client, free_port, not_on_rabbitmq, wait_until
+from tests.support.brokers import Client, not_on_rabbitmq, wait_until
+from tests.support.ports import free_port
 
 T = 1734501485.31
 ESPRESENSE = {

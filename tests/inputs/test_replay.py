@@ -11,7 +11,8 @@ from dbs_service.messages import Reading
 from dbs_service.mqtt import connect
 from dbs_service.player import play
 from tests.inputs.sites import run, site, site_file
-from tests.support.brokers import Client, Mosquitto, free_port, wait_until
+from tests.support.brokers import Client, Mosquitto, wait_until
+from tests.support.ports import free_port
 
 T = 1734501485.0
 

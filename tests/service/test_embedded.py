@@ -14,10 +14,12 @@ import pytest
 from benchmarks import traffic
 from dbs_service import broker
 from dbs_service.broker import EmbeddedBroker, find_nats_server
+from dbs_service.endpoints import Address
 from dbs_service.errors import UserError
 from dbs_service.running import end
 from dbs_service.serve.janitor import Janitor
 from tests.support.brokers import Client, wait_until
+from tests.support.ports import free_port
 from tests.support.service import Serve
 
 MEGABYTE = 2**20
@@ -85,7 +87,7 @@ def test_the_service_starts_on_a_store_that_is_past_its_bound(tmp_path):
         traffic.write_site(tmp_path, f"[mqtt]\nstore_bytes = {MEGABYTE}"),
         tmp_path / "state",
     )
-    with EmbeddedBroker(folder / "broker") as embedded:
+    with EmbeddedBroker(folder / "broker", Address("127.0.0.1", free_port())) as embedded:
         leave_an_orphan(embedded)
         flood(embedded.start(), 80)
     with Serve(site, "--state", folder) as service:

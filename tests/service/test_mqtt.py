@@ -9,7 +9,8 @@ import pytest
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Address, Broker
 from dbs_service.mqtt import BrokerError, _link, _wire, connect, keep_connected
-from tests.support.brokers import Client, free_port, wait_until
+from tests.support.brokers import Client, wait_until
+from tests.support.ports import free_port
 
 
 async def take(link, count):

@@ -2,7 +2,6 @@
 
 import getpass
 import json
-import socket
 import subprocess
 import threading
 import time
@@ -13,6 +12,7 @@ import pytest
 
 from dbs_service.broker import EmbeddedBroker
 from dbs_service.endpoints import Address, Broker
+from tests.support.ports import free_port
 from tests.support.programs import require
 
 ROOMY = """
@@ -21,12 +21,6 @@ max_queued_messages 1000000
 max_inflight_messages 1000
 set_tcp_nodelay true
 """
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait_until(condition, what="the condition", timeout=120.0):
@@ -157,7 +151,7 @@ def mosquitto(tmp_path):
 
 @pytest.fixture
 def embedded(tmp_path):
-    with EmbeddedBroker(tmp_path / "embedded") as running:
+    with EmbeddedBroker(tmp_path / "embedded", Address("127.0.0.1", free_port())) as running:
         yield running
 
 

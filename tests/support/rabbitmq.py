@@ -8,7 +8,8 @@ from contextlib import ExitStack
 import pytest
 
 from dbs_service.endpoints import Address, Broker
-from tests.support.brokers import free_port, wait_until
+from tests.support.brokers import wait_until
+from tests.support.ports import free_port
 from tests.support.programs import require
 
 _HOSTS = 24
@@ -19,10 +20,7 @@ class RabbitMQ:
 
     def __init__(self, folder):
         self.folder, self.process, self._stack = folder, None, ExitStack()
-        ports = set()
-        while len(ports) < _HOSTS + 2:
-            ports.add(free_port())
-        self._mapper_port, self._node_port, *self._ports = ports
+        self._mapper_port, self._node_port, *self._ports = (free_port() for _ in range(_HOSTS + 2))
         self._unused = iter(self._ports)
         self.next_host()
 

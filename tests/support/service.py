@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from dbs_service.endpoints import Address, Broker
 from tests.support.brokers import wait_until
+from tests.support.ports import free_port
 
 
 class Serve:
@@ -22,7 +23,8 @@ class Serve:
 
     def __init__(self, config_path, *arguments, env=None, **popen):
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("DBSMOOTH_")}
-        ports = {"DBSMOOTH_HTTP": "127.0.0.1:0", "DBSMOOTH_MQTT_LISTEN": "127.0.0.1:0"}
+        listen = f"127.0.0.1:{free_port()}"  # A broker that it starts again needs the same port.
+        ports = {"DBSMOOTH_HTTP": "127.0.0.1:0", "DBSMOOTH_MQTT_LISTEN": listen}
         descriptor, name = tempfile.mkstemp(".log", "serve-", Path(config_path).parent)
         self._log = Path(name)
         self.process = subprocess.Popen(
