@@ -11,6 +11,7 @@ from dbs_core._linalg import (
     solve_lower,
     solve_upper,
 )
+from dbs_core._simd import add_outer, add_scaled, blend, dot, weigh_rows
 
 
 @kernel
@@ -63,20 +64,8 @@ def retrodict(later: Floats, link: Floats, earlier: Floats, scratch: Floats) -> 
 @kernel
 def project(gaussian: Floats, slope: Floats, cross: Floats) -> tuple[float, float]:
     """The mean and variance of slope . x. Leaves its covariance with x in `cross`."""
-    size = len(slope)
-    mean = 0.0
-    for c in range(size):
-        cross[c] = 0.0
-    for m in range(size):
-        entry = slope[m]
-        if entry != 0.0:
-            mean += entry * gaussian[size, m]
-            for c in range(size):
-                cross[c] += entry * gaussian[m, c]
-    variance = 0.0
-    for c in range(size):
-        variance += slope[c] * cross[c]
-    return mean, max(variance, 0.0)
+    weigh_rows(slope, gaussian, cross)
+    return dot(slope, gaussian[len(slope)]), max(dot(slope, cross), 0.0)
 
 
 @kernel
@@ -85,12 +74,8 @@ def condition(gaussian: Floats, cross: Floats, pull: float, firmness: float) -> 
 
     For a Kalman update these are innovation / S and 1 / S.
     """
-    size = len(cross)
-    for i in range(size):
-        scaled = firmness * cross[i]
-        for c in range(size):
-            gaussian[i, c] -= scaled * cross[c]
-        gaussian[size, i] += pull * cross[i]
+    add_outer(gaussian, -firmness, cross, cross)
+    add_scaled(gaussian[len(cross)], pull, cross)
 
 
 @kernel
@@ -103,10 +88,6 @@ def mix(into: Floats, other: Floats, share: float, size: int) -> None:
             for c in range(size):
                 into[i, c] = other[i, c]
         return
-    for i in range(size):
-        gap = share * (1.0 - share) * (other[other_last, i] - into[last, i])
-        for c in range(size):
-            apart = gap * (other[other_last, c] - into[last, c])
-            into[i, c] += share * (other[i, c] - into[i, c]) + apart
+    blend(into, other, share, into[last, :size], other[other_last])
     for i in range(size):
         into[last, i] += share * (other[other_last, i] - into[last, i])

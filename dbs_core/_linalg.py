@@ -7,7 +7,7 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
-from dbs_core._views import view
+from dbs_core._views import move, view
 
 # A pivot this small beside its own variance is rounding error, whatever the units.
 _NULL_PIVOT = 1e-13
@@ -60,9 +60,7 @@ def solve_upper(factor: Floats, right: Floats, size: int, columns: int) -> None:
 @kernel
 def copy(source: Floats, target: Floats) -> None:
     """target <- source, both contiguous and of one shape."""
-    flat_source, flat_target = view(source, 0, (source.size,)), view(target, 0, (source.size,))
-    for i in range(len(flat_source)):
-        flat_target[i] = flat_source[i]
+    move(source, target)
 
 
 @kernel

@@ -45,12 +45,12 @@ class Sampler:
         reference = int(second) if second >= 0.0 else self._references[index]
         return None if reference in (index, NO_REFERENCE) else (index, reference)
 
-    def without(self, sensors: Iterable[int], readings: list[float]) -> list[float]:
+    def without(self, sensors: Iterable[int], readings: Sequence[float]) -> list[float]:
         """The readings less those that rest on these sensors.
 
         A receiver's silence is evidence, so a signal strength only loses its value.
         """
-        withheld, kept = set(sensors), []
+        withheld, kept = set(sensors), list[float]()
         for at in range(0, len(readings), READING_WIDTH):
             reading = readings[at : at + READING_WIDTH]
             if withheld.isdisjoint(self.channel(readings, at) or ()):

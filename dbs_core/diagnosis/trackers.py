@@ -90,7 +90,7 @@ class WatchedTracker:
         velocities = _velocities.faults(state.reckonings)
         return [state.findings.diagnosis, *(Diagnosis(rivals=(each,)) for each in velocities)]
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         state = self._states[-1]
         if self._factory.velocities.is_needed:
@@ -106,9 +106,11 @@ class WatchedTracker:
         self._states.append(state)
         return _marked(result, _status(self._states[-2])) if self._is_marked else result
 
-    def _sifted(self, state: State, index: int, readings: list[float]) -> tuple[State, list[float]]:
+    def _sifted(
+        self, state: State, index: int, readings: Sequence[float]
+    ) -> tuple[State, Sequence[float]]:
         factory, old = self._factory, state.reckonings
-        new, kept = factory.velocities.sift(old, index, readings)
+        new, kept = factory.velocities.sift(old, index, [*readings])
         if new is old:
             return state, kept
         for fault in _velocities.faults(new):
@@ -117,7 +119,7 @@ class WatchedTracker:
                 factory.troubled.add(self)
         return State(state.findings, state.look, state.restarts, new), kept
 
-    def _step_with_care(self, state: State, index: int, readings: list[float]) -> list[float]:
+    def _step_with_care(self, state: State, index: int, readings: Sequence[float]) -> list[float]:
         if withheld := state.findings.diagnosis.withheld:
             readings = self._factory.watch.sampler.without(withheld, readings)
         if not state.restarts:
@@ -128,7 +130,7 @@ class WatchedTracker:
         return result
 
     def _looked(
-        self, state: State, index: int, readings: list[float], result: list[float]
+        self, state: State, index: int, readings: Sequence[float], result: list[float]
     ) -> State:
         look = (*state.look, (index, array("d", readings)))
         if len(look) < state.findings.span:

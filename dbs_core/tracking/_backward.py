@@ -1,12 +1,9 @@
 """The backward pass over a window: the lineage, then rounds between the chain and the readings."""
 
-import numpy as np
-
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import mix
 from dbs_core._jit import kernel, short_loop_kernel
-from dbs_core._linalg import fill
-from dbs_core._views import view
+from dbs_core._views import view, wipe
 from dbs_core.tracking._chain import Chain, clear, filter_chain, smooth_chain
 from dbs_core.tracking._hidden import hidden_covariance, note_residual
 from dbs_core.tracking._lineage import trace_back
@@ -17,7 +14,7 @@ from dbs_core.tracking._report import report
 from dbs_core.tracking._revision import inherit, is_calm, relinearise, reweigh
 from dbs_core.tracking._rows import follow_slots, restore_slots
 from dbs_core.tracking._status import AMBIGUOUS, DIVERGED, INITIALISING, TRACKING
-from dbs_core.tracking._tables import Tables
+from dbs_core.tracking._tables import OWN_SENSORS, Tables
 from dbs_core.tracking.interface import STATUS
 
 _HEDGED = 0.1  # The roughness at which the guide has half of its most say, which is a half.
@@ -25,7 +22,7 @@ _HEDGED = 0.1  # The roughness at which the guide has half of its most say, whic
 
 @short_loop_kernel
 def play_round(
-    tables: Tables, packed: Floats, trellis: Trellis, chain: Chain, first: bool, learns: bool
+    tables: Tables, packed: bytes, trellis: Trellis, chain: Chain, first: bool, learns: bool
 ) -> bool:
     """Smooth the chain from the belief `packed`, judge every row again, and tell if all is settled.
 
@@ -35,7 +32,7 @@ def play_round(
     start, inherited = belief_in(packed), False
     tuning = start.tuning[0]
     if first:
-        clear(chain)
+        clear(chain, len(trellis.steps), len(trellis.rows))
         trace_back(tables, start, trellis, chain)
         relinearise(tables, tuning, trellis, chain, True)
         inherited = inherit(trellis.rows, chain)
@@ -60,14 +57,14 @@ def _forget_evidence(chain: Chain) -> None:
     regimes, kept = chain.evidence[0]["regimes"], chain.weights[2]
     for r in range(len(regimes)):
         kept[r] = regimes[r]
-    fill(chain.evidence.view(np.float64), 0.0)
+    wipe(chain.evidence)
     for r in range(len(regimes)):
         regimes[r] = kept[r]
 
 
 @short_loop_kernel
 def conclude(
-    tables: Tables, packed: Floats, trellis: Trellis, chain: Chain, first: int, results: Floats
+    tables: Tables, packed: bytes, trellis: Trellis, chain: Chain, first: int, results: Floats
 ) -> bool:
     """Fill in the results of the steps from `first` on, and tell whether all are finite.
 
@@ -113,3 +110,18 @@ def _revise_status(trellis: Trellis, chain: Chain, first: int, results: Floats) 
             elif step["status"] != INITIALISING or (found and not doubted):
                 results[k - first, STATUS] = AMBIGUOUS if doubted else TRACKING
         found = found and (k == 0 or step["searches"] <= trellis.steps[k - 1]["searches"])
+
+
+@kernel
+def list_wild(tables: Tables, trellis: Trellis, chain: Chain, first: int, count: int) -> int:
+    """List in the chain the readings of `count` steps that are not believed, and count them."""
+    at = found = 0
+    for k in range(first + count):
+        for row in trellis.rows[at : at + trellis.steps[k]["rows"]]:
+            is_reading = row["joint"] > 0 and row["sensor"] < len(tables.sensors) - OWN_SENSORS
+            if k >= first and is_reading and chain.lines[at]["fit"] < 0.5:
+                chain.wild[found, 0], chain.wild[found, 1] = k - first, row["sensor"]
+                chain.wild[found, 2] = row["delay"] + tables.sensors[row["sensor"]]["latency"]
+                found += 1
+            at += 1
+    return found

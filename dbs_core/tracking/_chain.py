@@ -13,7 +13,8 @@ from dbs_core._arrays import Floats
 from dbs_core._gaussian import condition, project
 from dbs_core._jit import kernel
 from dbs_core._linalg import copy, fill
-from dbs_core._views import view
+from dbs_core._simd import add_outer, add_scaled, dot
+from dbs_core._views import view, wipe
 from dbs_core.tracking._errors import ERROR, kalman_terms
 from dbs_core.tracking._model import CLASSES, MOST_MODES
 from dbs_core.tracking._motion import drift_terms, predict, pull_back, regime_terms
@@ -34,6 +35,8 @@ from dbs_core.tracking._tables import Tables
 LINK = layout(
     ("noise", "f8"),  # of the motion that led to this step
     ("damping_time", "f8"),
+    ("carry", "f8"),  # what that motion's velocity adds to the position, and to itself
+    ("decay", "f8"),
     ("restarts", "?"),  # whether the track was found anew here
     ("rivals", "f8"),  # the weight of other histories
     ("roughness", "f8"),  # what lines leave of its signal maps about the guide, over the noise
@@ -61,7 +64,7 @@ _COUNTED = 0.01  # The share of a drift's estimate that is news at each step, as
 
 
 class Chain(NamedTuple):
-    """T steps, R rows, D states, of which the first Z are shared by all sensors."""
+    """Room for T steps and R rows of D states, of which the first Z are shared by all sensors."""
 
     links: Records  # (T,)
     lines: Records  # (R,)
@@ -72,6 +75,7 @@ class Chain(NamedTuple):
     marginals: Floats  # (T, Z + 1, Z)
     guides: Floats  # (T, 2 axes + 1, 2 axes): the forward filter's modes along the lineage
     rivals: Floats  # (T, 2 axes + 1, 2 axes): and off it
+    wild: Floats  # (R, 3): the readings that are not believed, by step, sensor and delay
     prior: Floats  # (D + 1, D)
     slots: Records
     last_errors: Records  # by slot
@@ -97,6 +101,7 @@ def blank_chain(tables: Tables, steps: int, rows: int, slots: int) -> Chain:
         marginals=np.zeros((steps, shown + 1, shown)),
         guides=np.zeros((steps, moving + 1, moving)),
         rivals=np.zeros((steps, moving + 1, moving)),
+        wild=np.empty((rows, 3)),
         prior=np.zeros((size + 1, size)),
         slots=np.zeros(slots, SLOT),
         last_errors=np.zeros(slots, LAST_ERROR),
@@ -110,17 +115,18 @@ def blank_chain(tables: Tables, steps: int, rows: int, slots: int) -> Chain:
 
 
 @kernel
-def clear(chain: Chain) -> None:
-    """Make a chain that has been used as blank as a new one."""
-    fill(chain.links.view(np.float64), 0.0)
-    fill(chain.lines.view(np.float64), 0.0)
-    fill(chain.slots.view(np.float64), 0.0)
-    fill(chain.last_errors.view(np.float64), 0.0)
-    fill(chain.evidence.view(np.float64), 0.0)
-    for part in (chain.marginals, chain.guides, chain.rivals):
-        fill(part, 0.0)
-    fill(chain.prior, 0.0)
-    fill(chain.weights, 0.0)
+def clear(chain: Chain, steps: int, rows: int) -> None:
+    """Make as much of a used chain as a window needs as blank as a new one."""
+    wipe(chain.links[:steps])
+    wipe(chain.lines[:rows])
+    wipe(chain.marginals[:steps])
+    wipe(chain.guides[:steps])
+    wipe(chain.rivals[:steps])
+    wipe(chain.slots)
+    wipe(chain.last_errors)
+    wipe(chain.evidence)
+    wipe(chain.prior)
+    wipe(chain.weights)
 
 
 @kernel
@@ -142,6 +148,7 @@ def filter_chain(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) 
             search_prior(step, slots, axes, gaussian)
         else:
             terms = regime_terms(step["seconds"], link["noise"], link["damping_time"])
+            link["carry"], link["decay"] = terms[0], terms[1]
             predict(gaussian, axes, terms, decays, added)
         for at in range(first, first + step["rows"]):
             line = chain.lines[at]
@@ -189,8 +196,7 @@ def smooth_chain(tables: Tables, tuning: Record, trellis: Trellis, chain: Chain)
             fill(adjoint, 0.0)
             continue
         _observe_pace(tables, tuning, chain, k, adjoint)
-        terms = regime_terms(step["seconds"], link["noise"], link["damping_time"])
-        pull_back(adjoint, axes, terms, chain.drifts[k, 0])
+        pull_back(adjoint, axes, link["carry"], link["decay"], chain.drifts[k, 0])
 
 
 @kernel
@@ -212,10 +218,7 @@ def _marginal(filtered: Floats, adjoint: Floats, marginal: Floats, product: Floa
         shift, _ = project(adjoint, filtered[i], product)
         marginal[shown, i] = filtered[shown, i] + shift
         for j in range(i + 1):
-            total = filtered[i, j]
-            for c in range(len(product)):
-                total -= product[c] * filtered[j, c]
-            marginal[i, j] = marginal[j, i] = total
+            marginal[i, j] = marginal[j, i] = filtered[i, j] - dot(product, filtered[j])
         marginal[i, i] = max(marginal[i, i], 1e-14 * filtered[i, i])
 
 
@@ -228,10 +231,7 @@ def _pass_row(adjoint: Floats, line: Record, slope: Floats, cross: Floats, spare
     left = max(variance - (1.0 - firmness * variance) * shrinkage, 1e-12 * variance)
     line["spread"] = variance * left / (left + shrinkage)
     line["innovation"] = -line["mean"] - line["spread"] * (shift + shrinkage * pull) / left
-    for c in range(size):
-        spare[c] = firmness * (spare[c] - 0.5 * (1.0 + firmness * shrinkage) * slope[c])
-        adjoint[size, c] += (pull - firmness * shift) * slope[c]
-    for i in range(size):
-        along, across = slope[i], spare[i]
-        for c in range(size):
-            adjoint[i, c] -= along * spare[c] + across * slope[c]
+    add_scaled(spare, -0.5 * (1.0 + firmness * shrinkage), slope)
+    add_outer(adjoint, -firmness, slope, spare)
+    add_outer(adjoint, -firmness, spare, slope)
+    add_scaled(adjoint[size], pull - firmness * shift, slope)

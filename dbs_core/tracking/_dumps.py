@@ -29,7 +29,7 @@ _STALE = 0.1  # What the evidence gathered under another model still counts for.
 class Snapshot(NamedTuple):
     """A belief, and the evidence that its tuning rests on."""
 
-    belief: Floats
+    belief: bytes
     evidence: Floats
 
 
@@ -50,10 +50,10 @@ class Saved(NamedTuple):
 
     def to_bytes(self) -> bytes:
         """Version 2."""
-        belief, evidence = self.snapshot or (np.zeros(0), np.zeros(0))
-        counts = self.base, self.forgotten, len(belief), len(self.indices)
+        belief, evidence = self.snapshot or (b"", np.zeros(0))
+        counts = self.base, self.forgotten, len(belief) // 8, len(self.indices)
         steps = np.array([self.indices, [len(each) for each in self.readings]], "<i8")
-        arrays = (part.tobytes() for part in (belief, evidence, steps))
+        arrays = belief, evidence.tobytes(), steps.tobytes()
         return b"".join([_HEAD.pack(_VERSION, self.digest, *counts), *arrays, *self.readings])
 
     @classmethod
@@ -78,7 +78,7 @@ class Saved(NamedTuple):
             rows[named, 4] = new[rows[named, 4].astype(np.int64)]
             readings.append(rows[kept & ~(named & (rows[:, 4] == NONE))].tobytes())
         if snapshot is not None:
-            belief = parts(snapshot.belief.copy())
+            belief = parts(snapshot.belief)
             own = belief.slots["sensor"] != NONE
             belief.slots["sensor"] = new[belief.slots["sensor"]]
             if (lone := belief.summary["lone_sensor"][0]) >= 0:
@@ -94,7 +94,7 @@ class Saved(NamedTuple):
             return Snapshot(passes.blank, NO_EVIDENCE)
         if self.digest == passes.digest:
             return self.snapshot
-        belief, blank = parts(self.snapshot.belief.copy()), parts(passes.blank)
+        belief, blank = parts(self.snapshot.belief), parts(passes.blank)
         slots = belief.slots[["sensor", "axis"]].tolist()
         shared = [
             slots.index(s) if s in slots else NONE for s in blank.slots[["sensor", "axis"]].tolist()
@@ -155,7 +155,7 @@ def _read_version_2(state: bytes, passes: Passes) -> Saved:
     ends = (_HEAD.size + floats.nbytes + 16 * count + np.cumsum([0, *sizes])).tolist()
     if ends[-1] != len(state) or np.any(sizes < 0) or np.any(sizes % (8 * READING_WIDTH)):
         raise ValueError
-    snapshot = Snapshot(floats[:length].copy(), floats[length:].copy()) if length else None
+    snapshot = Snapshot(floats[:length].tobytes(), floats[length:].copy()) if length else None
     if snapshot is not None:
         belief = parts(snapshot.belief)
         size = 2 * passes.tables.site[0]["dimensions"] + len(belief.slots)
@@ -192,7 +192,7 @@ def _read_version_1(state: bytes, passes: Passes) -> Saved:
 
 def _inherited_belief(
     index: int, status: int, weights: Floats, gaussians: Floats, passes: Passes
-) -> Floats:
+) -> bytes:
     """The position and velocity of a version 1 step. Its drifts and noise are learnt anew."""
     blank, axes = parts(passes.blank), int(passes.tables.site[0]["dimensions"])
     summary, modes = blank.summary.copy(), np.zeros(min(len(weights), MOST_MODES), records.MODE)

@@ -77,7 +77,7 @@ class FloorTracker:
     def __len__(self) -> int:
         return len(self._marks) - 1
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         site, last = self._site, self._marks[-1]
         sensors = [int(sensor) for sensor in readings[::READING_WIDTH] if sensor >= 0]
@@ -85,7 +85,7 @@ class FloorTracker:
             floor.sensor_health[sensors] = site.sensor_health[sensors]
         # On the wrong floor a tracker would learn to explain anything, and be slow to unlearn it.
         results = [
-            tracker.step(index, readings if weight > RIVAL_WEIGHT else readings + NO_LESSON)
+            tracker.step(index, readings if weight > RIVAL_WEIGHT else [*readings, *NO_LESSON])
             for tracker, weight in zip(self._trackers, last.weights, strict=True)
         ]
         logs = site.hearing[sensors].sum(axis=0) + [each.evidence for each in self._trackers]

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
+
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import condition, mix
 from dbs_core._jit import kernel, short_loop_kernel
 from dbs_core._linalg import copy
 from dbs_core._patterns import VARIANTS
-from dbs_core._views import view
+from dbs_core._views import move, records, view
 from dbs_core.tracking import _status as status
 from dbs_core.tracking._hidden import hidden_covariance, note_residual
 from dbs_core.tracking._laws import linearise
@@ -15,6 +17,8 @@ from dbs_core.tracking._mixture import Mixture, gaussian_of, prune, reduce
 from dbs_core.tracking._model import HOMING, LONG_DETOURS, MERGE_LOSS, MOST_MODES, SOUND
 from dbs_core.tracking._prediction import predict_mixture
 from dbs_core.tracking._records import (
+    BYTE,
+    FLOAT,
     NONE,
     RANGE,
     VELOCITY,
@@ -28,9 +32,12 @@ from dbs_core.tracking._records import (
 from dbs_core.tracking._report import heaviest, is_rival, report
 from dbs_core.tracking._rows import assign_slots, hear, split_statements
 from dbs_core.tracking._tables import Tables
+from dbs_core.tracking._traces import MOST_VALUES, trace_at, trace_bytes
 from dbs_core.tracking._update import use_reading
 from dbs_core.tracking._workspace import Workspace
+from dbs_core.tracking.interface import READING_WIDTH
 
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 _LEAST_SHARE = 1e-6
 _ESCAPE = 5.0  # In deviations: readings that insist on a place beyond the bounds prevail.
 
@@ -39,27 +46,29 @@ _ESCAPE = 5.0  # In deviations: readings that insist on a place beyond the bound
 def advance(
     work: Workspace,
     tables: Tables,
-    trace: Trellis,
-    result: Floats,
-    health: Floats,
-    packed: Floats,
-    readings: Floats,
+    packed: bytes,
+    readings: bytes,
     index: int,
-    key: int,
-) -> int:
-    """Filter step `index` after the belief `packed`, into `work.belief`, `trace` and `result`.
+    seed: int,
+    counted: bool,
+) -> tuple[int, int]:
+    """Filter step `index` after the belief `packed`, into the workspace's outcome.
 
-    Gives the new belief's length, which is 0 if nothing finite came of the step. `key` is a random
-    number that depends on the track and the step alone. `health` may be empty.
+    Gives the lengths of the new belief and of the trace, which are 0 if nothing finite came of the
+    step. Only a step that is `counted` adds to the sensors' health.
     """
-    site, step, mixture, budget = tables.site[0], trace.steps[0], work.mixture, work.budget[0]
+    site, mixture, budget = tables.site[0], work.mixture, work.budget[0]
+    step, health = trace_at(work.trace, 0).steps[0], work.health[: counted * len(work.health)]
+    key = np.int64((np.uint64(seed) + np.uint64(index)) * _MIXER >> np.uint64(40))
     axes, before = site["dimensions"], belief_in(packed)
-    head = len(packed) - len(before.gaussians) - before.modes.nbytes // 8
-    copy(packed[:head], work.belief[:head])
+    head = len(packed) - before.gaussians.nbytes - before.modes.nbytes
+    move(records(packed, 0, head, BYTE), work.belief)
     room = unpack(work.belief, len(work.cross) - 2 * axes, 0)
     summary, tuning = room.summary[0], room.tuning[0]
-    rows = trace.rows[: hear(tables, readings, trace.rows)]
-    step["index"], step["rows"] = index, len(rows)
+    values = records(readings, 0, len(readings) // 8, FLOAT)
+    step["index"], step["rows"] = index, len(values) // READING_WIDTH * MOST_VALUES
+    step["rows"] = hear(tables, values, trace_at(work.trace, 0).rows)
+    rows = trace_at(work.trace, 0).rows
     step["seconds"] = (index - summary["index"]) * site["step"] if len(before.modes) else 0.0
     summary["index"], budget["variant"], budget["drawn"] = index, key % VARIANTS, 0
     split_statements(tables, summary, rows)
@@ -73,9 +82,9 @@ def advance(
     _condense(work, len(tables.regimes), step)
     summary["modes"] = step["modes"] = mixture.counts[0]["alive"]
     if summary["modes"] == 0:
-        return 0
-    after = belief_in(work.belief)
-    _store(mixture, after, trace)
+        return 0, 0
+    after, step["edges"] = belief_in(work.belief), MOST_MODES**2  # At most.
+    _store(mixture, after, trace_at(work.trace, 0))
 
     best, rivals = _sort_answers(work, site, after.modes, step)
     _note_residuals(work, tables, tuning, slots, rows, gaussian_of(mixture, best), health)
@@ -84,10 +93,11 @@ def advance(
     step["alarmed"] = summary["alarm"] > 0.0
     main, hidden = work.answers[0], work.geometry[3]
     hidden_covariance(tables, tuning, slots, rows, index, main, work.geometry)
-    if not report(site, step, main, work.answers[1], rivals, hidden, work.cross, result):
-        return 0
+    if not report(site, step, main, work.answers[1], rivals, hidden, work.cross, work.result):
+        return 0, 0
     size = 2 * axes + len(slots)
-    return int(len(work.belief) - len(after.gaussians) + len(after.modes) * (size + 1) * size)
+    length = len(work.belief) - after.gaussians.nbytes + 8 * len(after.modes) * (size + 1) * size
+    return int(length), trace_bytes(step)
 
 
 @kernel
@@ -182,10 +192,10 @@ def _store(mixture: Mixture, after: Belief, trace: Trellis) -> None:
     for m in range(counts["alive"]):
         component, mode = mixture.components[mixture.order[m]], after.modes[m]
         gaussian = gaussian_of(mixture, mixture.order[m])
+        copy(gaussian, gaussians[m])
         for i in range(size):  # Rounding would let it drift from symmetry.
-            gaussians[m, size, i] = gaussian[size, i]
-            for j in range(i + 1):
-                gaussians[m, i, j] = gaussians[m, j, i] = 0.5 * (gaussian[i, j] + gaussian[j, i])
+            for j in range(i):
+                gaussians[m, i, j] = gaussian[j, i]
         mode["weight"], mode["regime"] = component["weight"], component["regime"]
         for a in range(3):
             mode["position"][a] = gaussian[size, a] if a < axes else 0.0

@@ -6,23 +6,34 @@ from dbs_core._arrays import Floats
 from dbs_core._gaussian import condition
 from dbs_core._jit import kernel
 from dbs_core._linalg import copy
-from dbs_core._views import view
+from dbs_core._views import move, records, view
 from dbs_core.tracking import _model as model
 from dbs_core.tracking._parity import offset_and_scale
-from dbs_core.tracking._records import EVIDENCE, KIND_COUNT, POSITION, RANGE, Record, belief_in
+from dbs_core.tracking._records import (
+    BYTE,
+    EVIDENCE,
+    KIND_COUNT,
+    POSITION,
+    RANGE,
+    Belief,
+    Record,
+    belief_in,
+)
 from dbs_core.tracking._rows import drift_variance
 from dbs_core.tracking._tables import Tables
+from dbs_core.tracking._workspace import Workspace
 
 _BIASES = (*map(float, model.LEARNT.biases), 0.0)
 
 
 @kernel
-def learn(tables: Tables, evidences: Floats, packed: Floats, cross: Floats) -> float:
-    """Give a belief the tuning that the evidence suggests. With none, that is the prior's.
+def learn(work: Workspace, tables: Tables, evidences: Floats, packed: bytes) -> float:
+    """Leave in `work` the belief with the tuning that the evidence suggests, or else the prior.
 
     Gives about how far the tuning has moved, as the log of a factor on a variance.
     """
-    belief, evidence = belief_in(packed), evidences.view(EVIDENCE)[0]
+    move(records(packed, 0, len(packed), BYTE), work.belief)
+    belief, evidence = belief_in(work.belief), records(evidences, 0, 1, EVIDENCE)[0]
     tuning, moved = belief.tuning[0], 0.0
     for kind in range(KIND_COUNT):
         noise, drift = tuning["noise"][kind], tuning["drift"][kind]
@@ -38,7 +49,7 @@ def learn(tables: Tables, evidences: Floats, packed: Floats, cross: Floats) -> f
     for r in range(len(habits)):
         habits[r] = tables.regimes[r]["share"]
     _shares(evidence["regimes"][: len(habits)], model.HABIT_STRENGTH, model.HABIT_FLOOR, habits)
-    _exchange_priors(tables, packed, cross)
+    _exchange_priors(tables, belief, work.cross)
     return max(moved, shift / (tables.kinds[RANGE]["noise"] * math.sqrt(tuning["noise"][RANGE])))
 
 
@@ -103,9 +114,9 @@ def _factor(sums: Floats, deviation: float) -> float:
 
 
 @kernel
-def _exchange_priors(tables: Tables, packed: Floats, cross: Floats) -> None:
+def _exchange_priors(tables: Tables, belief: Belief, cross: Floats) -> None:
     """Make each Gaussian what it would be had each drift's prior variance been the tuning's."""
-    belief, first = belief_in(packed), 2 * tables.site[0]["dimensions"]
+    first = 2 * tables.site[0]["dimensions"]
     size = first + len(belief.slots)
     for at in range(len(tables.shared), len(belief.slots)):
         slot, i = belief.slots[at], first + at

@@ -58,8 +58,8 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
                 _include(chain.guides[k], modes[m], main[m] / total, chain.moments)
         mix(chain.marginals[k], chain.guides[k], 1.0, 2 * axes)
         edges = trellis.edges[first_edge : first_edge + step["edges"]]
-        _step_back(every, edges, spare)
-        _step_back(main, edges, spare)
+        _step_back(every, len(modes), edges, spare)
+        _step_back(main, len(modes), edges, spare)
     held, total = 2 * axes + len(start.slots), 0.0
     gaussians = view(start.gaussians, 0, (len(start.modes), held + 1, held))
     for m in range(len(start.modes)):
@@ -69,8 +69,8 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
 
 
 @kernel
-def _step_back(weights: Floats, edges: Records, spare: Floats) -> None:
-    for m in range(len(weights)):
+def _step_back(weights: Floats, modes: int, edges: Records, spare: Floats) -> None:
+    for m in range(modes):
         spare[m], weights[m] = weights[m], 0.0
     for edge in edges:
         weights[edge["parent"]] += spare[edge["mode"]] * edge["share"]

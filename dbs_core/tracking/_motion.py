@@ -4,6 +4,7 @@ import math
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import kernel
+from dbs_core._simd import add_scaled, scale_both_ways
 from dbs_core.tracking._model import BRAKING, CRUISING_SPEED, CRUISING_STRIDE, REST
 from dbs_core.tracking._records import NONE, Record, Records
 from dbs_core.tracking._tables import Tables
@@ -73,7 +74,7 @@ def drift_terms(
     added: Floats,
 ) -> None:
     """Each slot's x' = decay x + N(0, added), by its state. One with a new owner starts afresh."""
-    first = 2 * tables.site[0]["dimensions"]
+    first, last_rate, decay = 2 * tables.site[0]["dimensions"], 0.0, 1.0
     for at in range(len(slots)):
         slot = slots[at]
         if at < len(tables.shared):
@@ -85,7 +86,9 @@ def drift_terms(
             rate = 1.0 / sensor["drift_time"]
             if sensor["learns_drift_time"]:
                 rate *= tuning["pace"][sensor["kind"]]
-        decays[first + at] = math.exp(-seconds * rate)
+        if rate != last_rate:
+            last_rate, decay = rate, math.exp(-seconds * rate)
+        decays[first + at] = decay
     for row in rows:
         if row["fresh"]:
             decays[first + row["slot"]] = 0.0
@@ -101,10 +104,9 @@ def predict(gaussian: Floats, axes: int, terms: Terms, decays: Floats, added: Fl
     carry, decay, pp, pv, vv = terms
     size = gaussian.shape[1]
     for p in range(axes):
-        for c in range(size):
-            gaussian[p, c] += carry * gaussian[axes + p, c]
-    for i in range(size + 1):
-        for p in range(axes):
+        add_scaled(gaussian[p], carry, gaussian[axes + p])
+    for p in range(axes):
+        for i in range(size + 1):
             gaussian[i, p] += carry * gaussian[i, axes + p]
     _decay(gaussian, axes, decay, decays)
     for p in range(axes):
@@ -118,27 +120,22 @@ def predict(gaussian: Floats, axes: int, terms: Terms, decays: Floats, added: Fl
 
 
 @kernel
-def pull_back(adjoint: Floats, axes: int, terms: Terms, decays: Floats) -> None:
+def pull_back(adjoint: Floats, axes: int, carry: float, decay: float, decays: Floats) -> None:
     """Take an adjoint (N, r) through the motion F the other way: F' N F and F' r."""
     size = adjoint.shape[1]
-    _decay(adjoint, axes, terms[1], decays)
+    _decay(adjoint, axes, decay, decays)
     for p in range(axes):
-        for c in range(size):
-            adjoint[axes + p, c] += terms[0] * adjoint[p, c]
-    for i in range(size + 1):
-        for p in range(axes):
-            adjoint[i, axes + p] += terms[0] * adjoint[i, p]
+        add_scaled(adjoint[axes + p], carry, adjoint[p])
+    for p in range(axes):
+        for i in range(size + 1):
+            adjoint[i, axes + p] += carry * adjoint[i, p]
 
 
 @kernel
 def _decay(gaussian: Floats, axes: int, decay: float, decays: Floats) -> None:
-    size = gaussian.shape[1]
     for p in range(axes):
         decays[p], decays[axes + p] = 1.0, decay
-    for i in range(size + 1):
-        factor = decays[i] if i < size else 1.0
-        for c in range(size):
-            gaussian[i, c] *= factor * decays[c]
+    scale_both_ways(gaussian, decays)
 
 
 @kernel

@@ -1,55 +1,53 @@
 """The forward step and the backward pass of one site, as Python calls them."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dbs_core._arrays import Floats
 from dbs_core._jit import compiling_beside, entry_point
+from dbs_core._pinned import Pinned
 from dbs_core.errors import NumericalError
 from dbs_core.settings import Settings
 from dbs_core.tracking import _records as records
-from dbs_core.tracking._backward import conclude, play_round
+from dbs_core.tracking._backward import conclude, list_wild, play_round
 from dbs_core.tracking._chain import Chain, blank_chain
 from dbs_core.tracking._forward import advance
 from dbs_core.tracking._learning import learn
-from dbs_core.tracking._model import MOST_MODES, MOST_ROUNDS
+from dbs_core.tracking._model import MOST_ROUNDS
 from dbs_core.tracking._recent import Recent
-from dbs_core.tracking._records import TRELLIS_TYPES, Belief, Trellis
+from dbs_core.tracking._records import Belief, Trellis
 from dbs_core.tracking._report import MODE_WIDTH, MODES_WIDTH, PLANE_WIDTH, SPACE_WIDTH
 from dbs_core.tracking._tables import tables
+from dbs_core.tracking._traces import blank_trellis, lay_out, most_bytes
 from dbs_core.tracking._workspace import workspace
-from dbs_core.tracking.interface import ESTIMATE, READING_WIDTH, Mode, Placed
+from dbs_core.tracking.interface import ESTIMATE, READING_WIDTH, Mode, Placed, WildReading
 from dbs_core.tracking.site import Site
 
-Trace = tuple[bytes, bytes, bytes, bytes]
-"""One step's part of each array of a `Trellis`."""
-
 NO_EVIDENCE = np.zeros(records.EVIDENCE.itemsize // 8)
-_NO_HEALTH = np.zeros((0, 3))
-_NO_READINGS = np.frombuffer(b"")
+_READING_BYTES = 8 * READING_WIDTH
 _USUAL_READINGS = 64
 _LEARNT = 0.05  # A round that moves the tuning less than this has nothing more to learn.
 _MOST_LEARNING_ROUNDS = 12
 _NEGLIGIBLE = 1e-3
-_KEPT_STEPS, _KEPT_CHAINS = 64, 16  # Making a short chain takes longer than clearing it.
-_MIXER = 0x9E3779B97F4A7C15
+# Making room for a short window takes longer than its pass, so that room is kept.
+_KEPT_STEPS, _KEPT_ROWS, _KEPT_BYTES, _KEPT_CHAINS = 64, 256, 2**19, 16
 
 
 class Window(NamedTuple):
     """A smoothed stretch of steps, and the belief that it started from. It lasts until the next."""
 
-    start: Floats
+    start: bytes
     trellis: Trellis
-    chain: Chain
+    chain: Pinned[Chain]
 
     @property
     def evidence(self) -> Floats:
         """What it shows of the tuning, if its pass was asked to learn."""
-        return self.chain.evidence.view(np.float64).copy()
+        return self.chain.parts.evidence.view(np.float64).copy()
 
 
 class Passes:
@@ -57,22 +55,22 @@ class Passes:
 
     def __init__(self, site: Site, settings: Settings, step: float) -> None:
         self.tables = tables(site, step)
-        self.health: Floats = np.zeros((len(site.sensors), 3))
         self._width = ESTIMATE + PLANE_WIDTH + SPACE_WIDTH * (site.dimensions == 3)
-        self.result = np.zeros(self._width + MODES_WIDTH * bool(site.has_zones or site.floors))
+        self.has_modes = bool(site.has_zones or site.floors)
+        work = workspace(self.tables, settings, self._width + MODES_WIDTH * self.has_modes)
+        self.health, self.result = work.health, work.result
+        self._belief = work.belief.data
         self.learns = len(self.tables.regimes) > 1 or any(s.adaptation > 1 for s in site.sensors)
         self._least_rounds = settings.iterations
-        self._work = workspace(self.tables, settings)
-        self._chains = Recent[tuple[int, int, int], Chain](_KEPT_CHAINS)
+        self._tables, self._work = Pinned(self.tables), Pinned(work)
+        self._trellis = blank_trellis(_KEPT_BYTES)
+        self._chains = Recent[tuple[int, int], Pinned[Chain]](_KEPT_CHAINS)
         self._make_room(_USUAL_READINGS)
 
     def _make_room(self, readings: int) -> None:
-        counts = (1, 3 * readings, MOST_MODES, MOST_MODES**2)
-        self._room = readings * READING_WIDTH
-        self._trace = Trellis(*map(np.zeros, counts, TRELLIS_TYPES))
-        self._counts = self._trace.steps.view(np.int32)[:3]
-        self._bytes = [part.view(np.uint8).data for part in self._trace]
-        self.__dict__.pop("_advance", None)
+        trace = np.zeros(most_bytes(readings), np.uint8)
+        self._room, self._trace = readings * _READING_BYTES, trace.data
+        self._work = Pinned(self._work.parts._replace(trace=trace))
 
     @cached_property
     def digest(self) -> bytes:
@@ -80,11 +78,11 @@ class Passes:
         return hashlib.sha256(b"".join(table.tobytes() for table in self.tables)).digest()[:8]
 
     @cached_property
-    def blank(self) -> Floats:
+    def blank(self) -> bytes:
         """The belief before a track's first step."""
         return self.learn(self._unlearnt(), NO_EVIDENCE)[0]
 
-    def _unlearnt(self) -> Floats:
+    def _unlearnt(self) -> bytes:
         summary, tuning = np.zeros(1, records.SUMMARY), np.ones(records.TUNING.itemsize // 8)
         summary["lone_sensor"], shared = records.UNHEARD, self.tables.shared
         slots = np.zeros(len(shared), records.SLOT)
@@ -93,27 +91,33 @@ class Passes:
         return records.pack(Belief(summary, tuning, slots, np.zeros(0, records.MODE), np.zeros(0)))
 
     @cached_property
-    def _advance(self) -> Callable[[Floats, Floats, Floats, int, int], int]:
-        scratch = self._work, self.tables, self._trace, self.result
-        examples = self.health, self.result, _NO_READINGS, 0, 0
+    def _advance(self) -> Callable[..., tuple[int, int]]:
         with compiling_beside(play_round, "dbs_core.tracking._compile"):
-            return partial(entry_point(advance, *scratch, *examples), *scratch)
+            return entry_point(advance, self._work, self._tables, b"", b"", 0, 0, True)
 
     @cached_property
     def _learn(self) -> Callable[..., float]:
-        return entry_point(learn, self.tables, *[self.result] * 3)
+        return entry_point(learn, self._work, self._tables, self.result, b"")
 
     @cached_property
-    def _examples(self) -> tuple[object, ...]:
-        return self.tables, self.result, self._trace, blank_chain(self.tables, 1, 1, 1)
+    def _example(self) -> Window:
+        return Window(b"", self._trellis, Pinned(blank_chain(self.tables, 1, 1, 1)))
+
+    @cached_property
+    def _sort(self) -> Callable[..., tuple[int, int, int, int]]:
+        return entry_point(lay_out, b"", self._trellis)
 
     @cached_property
     def _play_round(self) -> Callable[..., bool]:
-        return entry_point(play_round, *self._examples, True, True)
+        return entry_point(play_round, self._tables, *self._example, True, True)
 
     @cached_property
     def _conclude(self) -> Callable[..., bool]:
-        return entry_point(conclude, *self._examples, 0, self.health)
+        return entry_point(conclude, self._tables, *self._example, 0, self.health)
+
+    @cached_property
+    def _list_wild(self) -> Callable[..., int]:
+        return entry_point(list_wild, self._tables, *self._example[1:], 0, 0)
 
     def compile_forward(self) -> None:
         """Compile the forward step."""
@@ -121,68 +125,71 @@ class Passes:
 
     def compile_backward(self) -> None:
         """Compile the backward pass and the learning."""
-        _ = self._play_round, self._conclude, self._learn
+        _ = self._sort, self._play_round, self._conclude, self._list_wild, self._learn
 
     def advance(
-        self, belief: Floats, index: int, readings: Floats, seed: int, *, counted: bool = False
-    ) -> tuple[Floats, Trace]:
-        """Filter a step, and leave its estimate in `result`. If `counted`, `health` gets it."""
+        self, belief: bytes, index: int, readings: bytes, seed: int, counted: bool = False
+    ) -> tuple[bytes, bytes]:
+        """Filter a step: its belief and trace, its estimate in `result`, and `health` if asked."""
         if len(readings) > self._room:
-            self._make_room(len(readings) // READING_WIDTH + 1)
-        key = ((seed + index) * _MIXER >> 40) & 0xFFFFFF
-        length = self._advance(self.health if counted else _NO_HEALTH, belief, readings, index, key)
+            self._make_room(len(readings) // _READING_BYTES + 1)
+        length, size = self._advance(
+            self._work, self._tables, belief, readings, index, seed, counted
+        )
         if not length:
             raise NumericalError("the readings of a step gave no finite estimate")
-        (rows, modes, edges), (step, row, mode, edge) = self._counts.tolist(), self._bytes
-        trace = (
-            step.tobytes(),
-            row[: rows * records.ROW.itemsize].tobytes(),
-            mode[: modes * records.MODE.itemsize].tobytes(),
-            edge[: edges * records.EDGE.itemsize].tobytes(),
-        )
-        return self._work.belief[:length].copy(), trace
+        return self._belief[:length].tobytes(), self._trace[:size].tobytes()
 
-    def learn(self, belief: Floats, evidence: Floats) -> tuple[Floats, float]:
+    def learn(self, belief: bytes, evidence: Floats) -> tuple[bytes, float]:
         """The belief with the tuning that the evidence suggests, and how far that has moved."""
-        belief = belief.copy()
-        return belief, self._learn(self.tables, evidence, belief, self._work.cross)
+        moved = self._learn(self._work, self._tables, evidence, belief)
+        return self._belief[: len(belief)].tobytes(), moved
 
-    def smooth(self, start: Floats, traces: Sequence[Trace], *, learns: bool = False) -> Window:
+    def smooth(self, start: bytes, traces: list[bytes], *, learns: bool = False) -> Window:
         """Play rounds over the steps until they settle. If it `learns`, it gathers evidence."""
         window = self._lay_out(start, traces)
         for played in range(1, max(MOST_ROUNDS, self._least_rounds) + 1):
-            settled = self._play_round(self.tables, *window, played == 1, learns)
+            settled = self._play_round(self._tables, *window, played == 1, learns)
             if settled and played >= self._least_rounds:
                 break
         return window
 
-    def smooth_and_learn(self, start: Floats, traces: Sequence[Trace]) -> Window:
+    def smooth_and_learn(self, start: bytes, traces: list[bytes]) -> Window:
         """As `smooth`, with the tuning learnt from these steps alone between the rounds."""
         window = self._lay_out(start, traces)
         for played in range(1, max(_MOST_LEARNING_ROUNDS, self._least_rounds) + 1):
-            settled = self._play_round(self.tables, *window, played == 1, True)
+            settled = self._play_round(self._tables, *window, played == 1, True)
             start, moved = self.learn(window.start, window.evidence)
-            window = window._replace(start=start)
+            window = Window(start, *window[1:])
             if settled and moved < _LEARNT and played >= self._least_rounds:
                 break
         return window
 
-    def _lay_out(self, start: Floats, traces: Sequence[Trace]) -> Window:
-        joined = map(bytearray().join, zip(*traces, strict=True))
-        trellis = Trellis(*map(np.frombuffer, joined, TRELLIS_TYPES))
-        slots = int(trellis.steps["slots"][-1])
-        sizes = len(trellis.steps), len(trellis.rows), slots
-        if sizes[0] > _KEPT_STEPS:
-            return Window(start, trellis, self._blank_chain(sizes))
-        return Window(start, trellis, self._chains.get(sizes, self._blank_chain))
+    def _lay_out(self, start: bytes, traces: list[bytes]) -> Window:
+        joined = b"".join(traces)
+        room = self._trellis if len(joined) <= _KEPT_BYTES else blank_trellis(len(joined))
+        steps, (rows, modes, edges, slots) = len(traces), self._sort(joined, room)
+        trellis = Trellis(room[0][:steps], room[1][:rows], room[2][:modes], room[3][:edges])
+        if steps > _KEPT_STEPS:
+            return Window(start, trellis, Pinned(blank_chain(self.tables, steps, rows, slots)))
+        sizes = _KEPT_ROWS << (rows // _KEPT_ROWS).bit_length(), slots
+        return Window(start, trellis, self._chains.get(sizes, self._short_chain))
 
-    def _blank_chain(self, sizes: tuple[int, int, int]) -> Chain:
-        return blank_chain(self.tables, *sizes)
+    def _short_chain(self, sizes: tuple[int, int]) -> Pinned[Chain]:
+        return Pinned(blank_chain(self.tables, _KEPT_STEPS, *sizes))
+
+    def wild_readings(self, window: Window, first: int, count: int) -> list[WildReading]:
+        """Those of some of a window's steps."""
+        _, trellis, chain = window
+        if not (found := self._list_wild(self._tables, trellis, chain, first, count)):
+            return []
+        rows = chain.parts.wild[:found].tolist()
+        return [WildReading(int(step), int(sensor), delay) for step, sensor, delay in rows]
 
     def results(self, window: Window, first: int, count: int) -> Floats:
         """The estimates of some of a window's steps."""
         results = np.empty((count, len(self.result)))
-        if not self._conclude(self.tables, *window, first, results):
+        if not self._conclude(self._tables, *window, first, results):
             raise NumericalError("the readings of a window gave no finite estimate")
         return results
 
@@ -191,8 +198,8 @@ class Passes:
 
         Each becomes a step with no readings, so the smoothed steps stay as they are.
         """
-        steps, chain, step = window.trellis.steps, window.chain, self.tables.site[0]["step"]
-        origin = steps["index"][0]
+        steps, chain, step = window.trellis.steps, window.chain.parts, self.tables.site[0]["step"]
+        origin, rows = steps["index"][0], len(window.trellis.rows)
         known, wanted = (steps["index"] - origin).astype(np.float64), moments - origin
         within = np.clip(wanted, 0.0, known[-1])
         places = np.maximum(np.searchsorted(known, within), 1)
@@ -204,15 +211,15 @@ class Passes:
         steps["rows"][added] = links["restarts"][added] = 0
         finer = blank_chain(self.tables, len(steps), 0, len(chain.slots))._replace(
             links=links,
-            lines=chain.lines.copy(),
-            slopes=chain.slopes.copy(),
+            lines=chain.lines[:rows].copy(),
+            slopes=chain.slopes[:rows].copy(),
             crosses=chain.crosses,
             guides=chain.guides[sources],
             rivals=chain.rivals[sources],
             prior=chain.prior,
         )
-        window = Window(window.start, window.trellis._replace(steps=steps), finer)
-        self._play_round(self.tables, *window, False, False)
+        window = Window(window.start, window.trellis._replace(steps=steps), Pinned(finer))
+        self._play_round(self._tables, *window, False, False)
         # Guides and rivals are known only at the steps, so between them they move with the chain.
         following = np.flatnonzero(~added)[sources]
         moves = (finer.marginals - finer.marginals[following])[:, -1, : finer.guides.shape[2]]

@@ -6,12 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dbs_core._arrays import Floats
-from dbs_core._jit import viewing_kernel
+from dbs_core._jit import kernel
+from dbs_core._views import records
 from dbs_core.tracking._model import BANDS, CLASSES, MOST_REGIMES
 from dbs_core.tracking.site import Kind
 
 Records: TypeAlias = NDArray[Any]
 Record: TypeAlias = Any
+Packed: TypeAlias = bytes | bytearray | NDArray[np.uint8]
+BYTE, FLOAT = np.dtype(np.uint8), np.dtype(np.float64)
 
 KINDS = get_args(Kind)
 RANGE, RSSI, BEARING, TDOA, POSITION, KIND_COUNT = range(len(KINDS) + 1)
@@ -159,7 +162,7 @@ class Belief(NamedTuple):
     """All that the filter carries from one step to the next: a weighted sum of Gaussians.
 
     A state is the position, the velocity, then one value for each slot: D in all. The parts lie
-    end to end in one array of floats, which is cheap to copy and to keep.
+    end to end as bytes, which are cheap to copy and to keep.
     """
 
     summary: Records  # (1,)
@@ -169,42 +172,44 @@ class Belief(NamedTuple):
     gaussians: Floats  # (modes, D + 1, D), flat: each is its covariance, then its mean
 
 
-_SUMMARY_END = SUMMARY.itemsize // 8
-_TUNING_END = _SUMMARY_END + TUNING.itemsize // 8
-_SLOT_WORDS, _MODE_WORDS = SLOT.itemsize // 8, MODE.itemsize // 8
+_SUMMARY_END = SUMMARY.itemsize
+_TUNING_END = _SUMMARY_END + TUNING.itemsize
+_SLOT_SIZE, _MODE_SIZE = SLOT.itemsize, MODE.itemsize
 
 
-@viewing_kernel
-def unpack(packed: Floats, slots: int, modes: int) -> Belief:
+@kernel
+def unpack(packed: Packed, slots: int, modes: int) -> Belief:
     """Views of the parts of a belief that has so many slots and modes."""
-    slots_end = _TUNING_END + slots * _SLOT_WORDS
-    modes_end = slots_end + modes * _MODE_WORDS
+    slots_end = _TUNING_END + slots * _SLOT_SIZE
+    modes_end = slots_end + modes * _MODE_SIZE
     return Belief(
-        packed[:_SUMMARY_END].view(SUMMARY),
-        packed[_SUMMARY_END:_TUNING_END].view(TUNING),
-        packed[_TUNING_END:slots_end].view(SLOT),
-        packed[slots_end:modes_end].view(MODE),
-        packed[modes_end:],
+        records(packed, 0, 1, SUMMARY),
+        records(packed, _SUMMARY_END, 1, TUNING),
+        records(packed, _TUNING_END, slots, SLOT),
+        records(packed, slots_end, modes, MODE),
+        records(packed, modes_end, (len(packed) - modes_end) // 8, FLOAT),
     )
 
 
-@viewing_kernel
-def belief_in(packed: Floats) -> Belief:
+@kernel
+def belief_in(packed: Packed) -> Belief:
     """Views of the parts of a belief, by the counts in its summary."""
-    summary = packed[:_SUMMARY_END].view(SUMMARY)[0]
+    summary = records(packed, 0, 1, SUMMARY)[0]
     return unpack(packed, summary["slots"], summary["modes"])
 
 
-def parts(packed: Floats) -> Belief:
-    """`belief_in`, for Python."""
-    summary = packed[:_SUMMARY_END].view(SUMMARY)[0]
-    views: Belief = unpack.py_func(packed, summary["slots"], summary["modes"])  # type: ignore[attr-defined]
+def parts(packed: Packed) -> Belief:
+    """`belief_in`, for Python. They are parts of a copy."""
+    packed = bytearray(packed)
+    summary = records(packed, 0, 1, SUMMARY)[0]
+    if min(summary["slots"], summary["modes"]) < 0:
+        raise ValueError("a belief has a negative count")
+    views: Belief = unpack.function(packed, int(summary["slots"]), int(summary["modes"]))  # type: ignore[attr-defined]
     return views
 
 
-def pack(belief: Belief) -> Floats:
-    """The array that holds these parts, with their counts set."""
+def pack(belief: Belief) -> bytes:
+    """The bytes that hold these parts, with their counts set."""
     summary = belief.summary.copy()
     summary["slots"], summary["modes"] = len(belief.slots), len(belief.modes)
-    joined = bytearray().join(part.tobytes() for part in (summary, *belief[1:]))
-    return np.frombuffer(joined).copy()
+    return b"".join(part.tobytes() for part in (summary, *belief[1:]))

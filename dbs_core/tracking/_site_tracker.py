@@ -7,14 +7,13 @@ from itertools import chain
 
 import numpy as np
 
-from dbs_core._arrays import Floats
 from dbs_core.settings import Settings
 from dbs_core.tracking._dumps import Saved, Snapshot
 from dbs_core.tracking._model import MEMORY, RERUN_LOSS, REVIEW, YOUNG
-from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Trace, Window
-from dbs_core.tracking._records import STEP
+from dbs_core.tracking._passes import NO_EVIDENCE, Passes, Window
 from dbs_core.tracking._steps import checked_count
-from dbs_core.tracking.interface import Hindsight, WildReading
+from dbs_core.tracking._traces import evidence_of
+from dbs_core.tracking.interface import Hindsight
 from dbs_core.tracking.site import Site
 
 _SNAPSHOT = 8  # Steps between the beliefs that are kept, to go back to.
@@ -85,29 +84,30 @@ class SiteTracker:
         self._belief, self._evidence = snapshot
         self._indices, self._result = array("q"), list[float]()
         self._readings: list[bytes] = []
-        self._traces: list[Trace] = []  # Of the newest steps.
+        self._traces: list[bytes] = []  # Of the newest steps.
 
     def __len__(self) -> int:
         if self._saved is not None:
             return self._saved.base + len(self._saved.indices) - self._forgotten
         return self._base + len(self._indices) - self._forgotten
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, and give its result."""
-        self._wake()
-        self._step(index, array("d", readings).tobytes(), counted=True)
-        return self._passes.published(self._result.copy())
+        if self._saved is not None:
+            self._wake()
+        values = readings if type(readings) is array else array("d", readings)
+        result = self._step(index, values.tobytes(), True).copy()
+        return self._passes.published(result) if self._passes.has_modes else result
 
-    def _step(self, index: int, readings: bytes, *, counted: bool = False) -> None:
-        passes, values = self._passes, np.frombuffer(readings)
-        self._belief, trace = passes.advance(
-            self._belief, index, values, self._seed, counted=counted
-        )
-        self._result = passes.result.tolist()
+    def _step(self, index: int, readings: bytes, counted: bool = False) -> list[float]:
+        passes = self._passes
+        self._belief, trace = passes.advance(self._belief, index, readings, self._seed, counted)
+        result: list[float] = passes.result.tolist()
+        self._result = result
         self._indices.append(index)
         self._readings.append(readings)
         self._traces.append(trace)
-        number = self._base + len(self._indices)
+        number = self._base + len(self._readings)
         if number % _SNAPSHOT == 0:
             if passes.learns and not readings.endswith(_NO_LESSON):
                 self._review(number)
@@ -117,6 +117,7 @@ class SiteTracker:
                 old = number - _TRACED - _SNAPSHOT
                 if old % _SPARSE_SNAPSHOT and old > self._base:
                     self._snapshots.pop(old, None)
+        return result
 
     def _review(self, number: int) -> None:
         """Learn from the newest steps, later from half of them. A young track starts over."""
@@ -129,7 +130,7 @@ class SiteTracker:
             window = passes.smooth_and_learn(self._retuned(0), self._traces)
             self._evidence, beliefs = window.evidence, [window.start]
             traces = self._rerun(window.start, 0, number, beliefs)
-            if _explains(traces) < _explains(self._traces) - RERUN_LOSS:
+            if evidence_of(traces) < evidence_of(self._traces) - RERUN_LOSS:
                 self._belief, _ = passes.learn(self._belief, self._evidence)
                 return
             self._belief, self._traces = beliefs[-1], traces
@@ -142,17 +143,17 @@ class SiteTracker:
             self._evidence = kept * self._evidence + window.evidence
             self._belief, _ = passes.learn(self._belief, self._evidence)
 
-    def _retuned(self, number: int) -> Floats:
+    def _retuned(self, number: int) -> bytes:
         """The belief before a step, with what has been learnt since."""
         return self._passes.learn(self._snapshots[number].belief, self._evidence)[0]
 
     def _rerun(
-        self, belief: Floats, first: int, end: int, beliefs: list[Floats] | None = None
-    ) -> list[Trace]:
+        self, belief: bytes, first: int, end: int, beliefs: list[bytes] | None = None
+    ) -> list[bytes]:
         """Filter some steps again, and add the belief after each to `beliefs` if that is given."""
         traces = []
         for at in range(first - self._base, end - self._base):
-            readings = np.frombuffer(self._readings[at])
+            readings = self._readings[at]
             belief, trace = self._passes.advance(belief, self._indices[at], readings, self._seed)
             traces.append(trace)
             if beliefs is not None:
@@ -176,8 +177,9 @@ class SiteTracker:
             results = [self._result.copy()]
         else:
             results = self._passes.results(window, skipped, count).tolist()
-        results = [*map(self._passes.published, results)]
-        return Hindsight(results, _wild_readings(self._passes, window, skipped, count))
+        if self._passes.has_modes:
+            results = [*map(self._passes.published, results)]
+        return Hindsight(results, self._passes.wild_readings(window, skipped, count))
 
     def _window(self, first: int, count: int) -> Window:
         """A track's first pass, and a long one, learn anew from all that they cover."""
@@ -190,7 +192,7 @@ class SiteTracker:
         best = held
         for _ in range(_RERUNS):
             traces = self._rerun(start, first, end)
-            if not best or _explains(traces) > _explains(best) - RERUN_LOSS:
+            if not best or evidence_of(traces) > evidence_of(best) - RERUN_LOSS:
                 best = traces
             window = passes.smooth_and_learn(start, best)
             start, moved = passes.learn(start, window.evidence)
@@ -205,7 +207,7 @@ class SiteTracker:
         indices = [max(math.ceil(moment), self._indices[-1]) for moment in moments]
         for index in indices:
             if index > self._indices[-1]:
-                passes.advance(self._belief, index, np.frombuffer(b""), self._seed)
+                passes.advance(self._belief, index, b"", self._seed)
             results.append(passes.result.tolist() if index > self._indices[-1] else self._result)
         seconds = (np.array(moments) - indices) * passes.tables.site[0]["step"]
         return [
@@ -301,30 +303,8 @@ class SiteTracker:
     @property
     def evidence(self) -> float:
         """The log-density of the newest step's readings, given those before."""
-        return _explains(self._traces[-1:])
-
-
-def _explains(traces: Sequence[Trace]) -> float:
-    """The log-density of these steps' readings."""
-    return float(np.frombuffer(b"".join(trace[0] for trace in traces), STEP)["evidence"].sum())
+        return evidence_of(self._traces[-1:])
 
 
 def _starts_over(number: int) -> bool:
     return _SNAPSHOT <= number <= YOUNG and number & (number - 1) == 0
-
-
-def _wild_readings(passes: Passes, window: Window, first: int, count: int) -> list[WildReading]:
-    steps, rows = window.trellis.steps, window.trellis.rows
-    found = np.flatnonzero(window.chain.lines["fit"] < 0.5)
-    if not len(found):
-        return []
-    found = found[(rows["joint"][found] > 0) & (rows["sensor"][found] < len(passes.health))]
-    sensors = rows["sensor"][found]
-    owners = np.searchsorted(np.cumsum(steps["rows"]), found, side="right")
-    columns = (
-        owners - first,
-        sensors,
-        rows["delay"][found] + passes.tables.sensors["latency"][sensors],
-    )
-    readings = zip(*(column.tolist() for column in columns), strict=True)
-    return [WildReading(*reading) for reading in readings if 0 <= reading[0] < count]

@@ -93,7 +93,7 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
         place[a], reach = leader[size, a], reach + leader[a, a]
     reach *= math.sqrt(1e-2 * noise / (residual + 1e-12 * noise))
     pull = information + precision * innovation  # The slope of its log at the leader's mean.
-    own, count, agreed = _log_mean_factor(precision, pull, 0.0, spread), 0, 0.0
+    (own, own_widening), count, agreed = _mean_factor(precision, pull, 0.0, spread), 0, 0.0
     for at in range(mixture.counts[0]["alive"]):
         c, cross = order[at], work.cross[:size]
         gaussian, component, square = gaussian_of(mixture, c), mixture.components[c], 0.0
@@ -105,7 +105,8 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
             continue
         reading["surprise"] += component["weight"] * innovation**2 / (spread + extra + noise)
         agreed += component["weight"]
-        ratio = math.exp(min(_log_mean_factor(precision, pull, shift, variance) - own, 100.0))
+        level, widening = _mean_factor(precision, pull, shift, variance)
+        ratio = math.exp(min(level - own, 100.0)) * math.sqrt(own_widening / widening)
         component["weight"] *= density * ratio
         component["log_scale"] = scale
         for k in range(CLASSES):
@@ -123,11 +124,13 @@ def _use_alike(work: Workspace, tables: Tables, tuning: Record, rows: Records) -
 
 
 @kernel
-def _log_mean_factor(precision: float, pull: float, mean: float, variance: float) -> float:
-    """The log of the mean of exp(pull u - precision u^2 / 2), where u is Gaussian."""
+def _mean_factor(
+    precision: float, pull: float, mean: float, variance: float
+) -> tuple[float, float]:
+    """a and b of exp(a) / sqrt(b), the mean of exp(pull u - precision u^2 / 2) for a Gaussian u."""
     widening, slope = 1.0 + precision * variance, pull - precision * mean
     level = mean * (pull - 0.5 * precision * mean)
-    return level + 0.5 * (slope * slope * variance / widening - math.log(widening))
+    return level + 0.5 * slope * slope * variance / widening, widening
 
 
 @kernel

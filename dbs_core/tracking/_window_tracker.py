@@ -2,6 +2,7 @@
 
 import math
 import struct
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -82,7 +83,7 @@ class ModelTracker:
     def __len__(self) -> int:
         return len(self._marks) - self._forgotten
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter the measurement vector of step `index`, and give its result."""
         measurement = as_measurements(self._model, [readings])[0]
         if not self._marks:

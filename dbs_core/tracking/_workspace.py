@@ -11,7 +11,7 @@ from dbs_core.tracking._errors import ERROR
 from dbs_core.tracking._mixture import Mixture, blank_mixture
 from dbs_core.tracking._model import CLASSES, MOST_MODES, MOST_REGIMES
 from dbs_core.tracking._records import MODE, SLOT, SUMMARY, TUNING, Records, layout
-from dbs_core.tracking._tables import Tables
+from dbs_core.tracking._tables import OWN_SENSORS, Tables
 
 _MOST_PARTICLES = 16384
 _BUDGET = layout(
@@ -49,11 +49,14 @@ class Workspace(NamedTuple):
     roots: Floats  # (3, D)
     answers: Floats  # (2, 2 axes + 1, 2 axes): the main one, and its rivals
     geometry: Floats  # (4, 3, 4)
-    belief: Floats  # the step's outcome
+    belief: Records  # from here on, the step's outcome; this and the next are bytes
+    trace: Records
+    result: Floats
+    health: Floats  # a row for each sensor, over all tracks
 
 
-def workspace(tables: Tables, settings: Settings) -> Workspace:
-    """Room for any step of a site."""
+def workspace(tables: Tables, settings: Settings, width: int) -> Workspace:
+    """Room for a step of a site, but for its trace. `width` is that of a result."""
     axes, particles = int(tables.site[0]["dimensions"]), min(settings.particles, _MOST_PARTICLES)
     slots = len(tables.shared) + min(tables.site[0]["drift_states"], axes * len(tables.sensors))
     size = int(2 * axes + slots)
@@ -72,5 +75,8 @@ def workspace(tables: Tables, settings: Settings) -> Workspace:
         roots=np.zeros((3, size)),
         answers=np.zeros((2, 2 * axes + 1, 2 * axes)),
         geometry=np.zeros((4, 3, 4)),
-        belief=np.zeros(records // 8 + MOST_MODES * (MODE.itemsize // 8 + (size + 1) * size)),
+        belief=np.zeros(records + MOST_MODES * (MODE.itemsize + 8 * (size + 1) * size), np.uint8),
+        trace=np.zeros(0, np.uint8),
+        result=np.zeros(width),
+        health=np.zeros((len(tables.sensors) - OWN_SENSORS, 3)),
     )

@@ -65,7 +65,7 @@ class Tracker(Protocol):
 
     def __len__(self) -> int: ...
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, which comes after the last, and give its result.
 
         `readings` holds them end to end. A user's model takes its measurement vector instead.

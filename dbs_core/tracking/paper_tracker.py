@@ -86,7 +86,7 @@ class PaperSiteTracker:
     def __len__(self) -> int:
         return len(self._marks)
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         guided = self._guide.step(index, readings)
         last, held = self._window.newest, len(self._window)
@@ -95,7 +95,7 @@ class PaperSiteTracker:
         if found and last is not None and not self._too_sparse(last.k, index, anchor):
             try:
                 prediction = self._window.forward.predict(last, index)
-                values = self._laws.values(readings, prediction.particles)
+                values = self._laws.values([*readings], prediction.particles)
                 filtered = self._window.append(prediction, index, values)
             except NumericalError:
                 filtered = None

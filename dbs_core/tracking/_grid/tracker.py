@@ -65,7 +65,7 @@ class GridTracker:
     def __len__(self) -> int:
         return len(self._indices)
 
-    def step(self, index: int, readings: list[float]) -> list[float]:
+    def step(self, index: int, readings: Sequence[float]) -> list[float]:
         """Filter step `index`, and give its result."""
         self._indices.append(index)
         self._readings.append(array("d", readings).tobytes())

@@ -22,9 +22,10 @@ _PLANE_END = ESTIMATE + 7
 
 def position_estimate(track: str, t: float, result: list[float], frame: Frame | None) -> Estimate:
     """The estimate of a tag on a site."""
-    x, y, vx, vy, xx, xy, yy = result[ESTIMATE:_PLANE_END]
-    estimate = Estimate(track, t, x, y, vx, vy, xx, xy, yy, STATUSES[result[STATUS]])
-    if len(result) > _PLANE_END:
+    is_flat = len(result) == _PLANE_END
+    status, _, _, _, x, y, vx, vy, xx, xy, yy = result if is_flat else result[:_PLANE_END]
+    estimate = Estimate(track, t, x, y, vx, vy, xx, xy, yy, STATUSES[status])
+    if not is_flat:
         estimate.z, estimate.vz, *covariances = result[_PLANE_END:]
         estimate.cov_xz, estimate.cov_yz, estimate.cov_zz = covariances
     if frame is not None:

@@ -26,9 +26,8 @@ class Grid:
             raise UserError(f"smoother.step is {step}; give at least {_SHORTEST_STEP} seconds")
         seconds = Fraction(step).limit_denominator(MICRO)
         self.step = step
-        self._ticks = seconds.numerator
-        self._numerator = seconds.numerator * MICRO
-        self._denominator = seconds.denominator
+        self._ticks, self._rate = seconds.as_integer_ratio()
+        self._numerator, self._denominator = (seconds * MICRO).as_integer_ratio()
         self._tolerance = math.ceil(step * MICRO / 1000)
 
     def index(self, t: float) -> int:
@@ -38,6 +37,9 @@ class Grid:
     def locate(self, stamp: int) -> tuple[int, int, int, int]:
         """A stamp's step, and in microseconds its time, the last stamp before it and in it."""
         numerator, denominator, tolerance = self._numerator, self._denominator, self._tolerance
+        if denominator == 1:  # The same, in half the time.
+            end = stamp + (tolerance - stamp) % numerator
+            return end // numerator, end - tolerance, end - numerator, end
         index = -((tolerance - stamp) * denominator // numerator)
         scaled = index * numerator
         time = scaled // denominator
@@ -49,7 +51,7 @@ class Grid:
 
     def time(self, index: int) -> float:
         """A step's time in seconds: the float that is nearest to it, and so prints shortest."""
-        return index * self._ticks / self._denominator
+        return index * self._ticks / self._rate
 
     def steps(self, seconds: float) -> int:
         """The fewest steps that last this long."""

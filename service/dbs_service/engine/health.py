@@ -52,6 +52,7 @@ class Health:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._pulses = {name: _Pulse() for name in context.inlets}
+        self._polled = [(self._pulses[name], inlet) for name, inlet in context.inlets.items()]
         self._diagnoses = getattr(context.trackers, "diagnoses", set)
         self.news: list[Diagnosis] = getattr(context.trackers, "news", [])
         self.next_poll = -math.inf
@@ -59,7 +60,7 @@ class Health:
     def poll(self, now: float) -> None:
         """Note which sensors have been heard since the last poll."""
         self.next_poll = now + _POLL_SECONDS
-        for pulse, inlet in zip(self._pulses.values(), self._context.inlets.values(), strict=True):
+        for pulse, inlet in self._polled:
             gap, pulse.heard = inlet.heard - pulse.heard, inlet.heard
             if 0.0 < gap < math.inf:
                 pulse.gaps.append(gap)

@@ -14,7 +14,7 @@ class Inlet:
     """One sensor's limits, and when it was last heard.
 
     A bearing is `zero` + `turn` times its value, and its elevation `tilt` times the one given.
-    `unit` is the size of a reading's unit in the trackers'.
+    `unit` is the size of a reading's unit in the trackers'. If it `is_plain`, a value is all.
     """
 
     __slots__ = (
@@ -23,6 +23,7 @@ class Inlet:
         "highest",
         "index",
         "is_difference",
+        "is_plain",
         "kind",
         "lowest",
         "noise",
@@ -38,6 +39,7 @@ class Inlet:
         self.index = float(index)
         self.kind, self.noise = sensor.kind, sensor.noise
         self.takes_fixes = sensor.kind == "position"
+        self.is_plain = sensor.kind in ("range", "rssi") and not sensor.unlisted
         self.is_difference, self.position = sensor.kind == "tdoa", sensor.position
         self.lowest, self.highest, self.advice = _possible_values(sensor, section.degrees)
         self.unit = math.radians(1) if section.degrees else 1.0

@@ -68,6 +68,9 @@ class Intake(Protocol):
     def unpack(self, rows: bytes) -> list[float]:
         """What the tracker takes for a step with these rows."""
 
+    def values(self, rows: bytes) -> Sequence[float]:
+        """The same, in whatever sequence is quickest to make."""
+
     def sensor_of(self, row: bytes) -> str:
         """The name in the config of a row's sensor."""
 
@@ -111,7 +114,9 @@ class SensorIntake:
             value = reading.rssi
         try:
             noise = NAN if noise is None else _usable_noise(noise * inlet.unit, inlet)
-            if inlet.takes_fixes:
+            if inlet.is_plain and inlet.lowest <= value <= inlet.highest:
+                row = pack(inlet.index, offset, noise, value + 0.0, NAN, NAN)
+            elif inlet.takes_fixes:
                 row = self._fix(reading, inlet, offset, noise)
             elif inlet.is_difference and reading.reference is not None:
                 row = self._difference(reading, inlet, offset, noise)
@@ -135,6 +140,8 @@ class SensorIntake:
 
     def unpack(self, rows: bytes) -> list[float]:
         return [*site_rows.unpacker(len(rows))(rows)]
+
+    values = staticmethod(site_rows.as_array)
 
     def sensor_of(self, row: bytes) -> str:
         return self._names[site_rows.sensor_index(self.unpack(row)[0])]
@@ -268,6 +275,8 @@ class VectorIntake:
         _, *columns = zip(*self._row.iter_unpack(rows), strict=True)
         present = ([value for value in column if not math.isnan(value)] for column in columns)
         return [self._mean(at, values) if values else NAN for at, values in enumerate(present)]
+
+    values = unpack
 
     def _mean(self, column: int, values: list[float]) -> float:
         if column in self._periodic:

@@ -17,6 +17,8 @@ an unlisted receiver's  -1.5 - i   lat, lon, strength
 
 import math
 import struct
+import sys
+from array import array
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
@@ -33,6 +35,14 @@ _NO_VALUE = struct.pack(">d", math.nan)
 def unpacker(size: int) -> Callable[[bytes], tuple[float, ...]]:
     """What reads this many bytes of rows."""
     return struct.Struct(f">{size // 8}d").unpack
+
+
+def as_array(rows: bytes) -> "array[float]":
+    """The numbers in some rows."""
+    values = array("d", rows)
+    if sys.byteorder == "little":
+        values.byteswap()
+    return values
 
 
 def split(rows: bytes) -> list[bytes]:

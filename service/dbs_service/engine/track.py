@@ -13,7 +13,8 @@ from dbs_service.engine.segment import Segment, SegmentState
 from dbs_service.engine.strays import LASTING_STEPS, Arrival, Run, Side, Strays
 from dbs_service.messages import Reading
 
-_LATEST = 1e11
+_EARLIEST, _LATEST = -1e11, 1e11
+_NO_STAMP: float | None = math.nan  # It equals none.
 _NO_TIME = "its stamp is not a time in epoch seconds"
 _WRONG_CLOCK = "its stamp is far from its track's time; check the sensor's clock and its unit"
 _BEYOND_LAG = "it came more than smoother.lag late; lengthen the lag, or check the sensor's clock"
@@ -80,11 +81,15 @@ class Track:
     def add(self, readings: Sequence[Reading], now: float) -> None:
         """Use, hold or refuse each reading in turn."""
         context = self._context
-        row_of = context.intake.row
+        row_of, last, offset = context.intake.row, _NO_STAMP, 0.0
         for reading in context.intake.separate(readings):
             t, segment = reading.t, self._segment
             try:
-                if t is not None and not -_LATEST < t < _LATEST:
+                if t == last and segment is not None:  # It shares the open step with that reading.
+                    segment.admit(segment.rows, row_of(reading, offset, now), t is not None)
+                    continue
+                last = _NO_STAMP
+                if t is not None and not _EARLIEST < t < _LATEST:
                     raise Refusal("bad_time", _NO_TIME)
                 stamp = microseconds(now if t is None else t)
                 if (
@@ -92,13 +97,21 @@ class Track:
                     and segment.after < stamp <= segment.until
                     and segment.is_open
                 ):
-                    row = row_of(reading, (stamp - segment.time) / MICRO, now)
-                    segment.admit(segment.rows, row, t is not None)
-                    self._heard = now
+                    row = row_of(reading, offset := (stamp - segment.time) / MICRO, now)
                 else:
                     place = context.grid.locate(stamp)
-                    row = row_of(reading, (stamp - place[1]) / MICRO, now)
-                    self._place((stamp, row, t is not None, reading.sensor, now), place, False)
+                    row = row_of(reading, offset := (stamp - place[1]) / MICRO, now)
+                    if (
+                        segment is None
+                        or place[0] != segment.index + 1
+                        or self._strays
+                        or context.lacks_origin
+                    ):
+                        self._place((stamp, row, t is not None, reading.sensor, now), place, False)
+                        continue
+                    self._move_on(segment, place, now)
+                segment.admit(segment.rows, row, t is not None)
+                self._heard, last = now, t
             except Refusal as refusal:
                 self._refuse(reading.sensor, refusal, now)
 
@@ -148,13 +161,17 @@ class Track:
             segment.check_frame(row)
         if self._strays:
             self._outvote(segment)
-        self._age += gap
         if is_over:
+            self._age += gap
             segment.end("idle")
             return self._begin(stamp, row, now)
+        self._move_on(segment, place, now)
+        return segment
+
+    def _move_on(self, segment: Segment, place: tuple[int, int, int, int], now: float) -> None:
+        self._age += place[0] - segment.index
         segment.advance(place)
         self._advanced, self._interval = now, now - self._advanced
-        return segment
 
     def _refuse(self, sensor: str, refusal: Refusal, now: float) -> None:
         if refusal.outcome == "duplicate":

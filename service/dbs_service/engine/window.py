@@ -1,6 +1,7 @@
 """The closed steps of a track that wait for their smoothed estimates."""
 
 from bisect import bisect_left, bisect_right
+from itertools import repeat
 from time import perf_counter
 from typing import TYPE_CHECKING, Literal, cast
 
@@ -194,12 +195,8 @@ class Window:
 
     def _run_next(self) -> list[float]:
         context, index = self._context, self._indices[self._filtered]
-        values = context.intake.unpack(self._rows[self._filtered])
-        if context.takes_fixes:
-            if self._frame is None and values[0] < 0:
-                self._frame = Frame(*first_fix(values))
-            if self._frame is not None:
-                project(values, self._frame)
+        rows = self._rows[self._filtered]
+        values = self._projected(rows) if context.takes_fixes else context.intake.values(rows)
         if self._tracker is None:
             self._tracker = context.trackers.create(self._seed)
         result = self._tracker.step(index, values)
@@ -208,6 +205,14 @@ class Window:
             self.started = True
             self._announce("started", index)
         return result
+
+    def _projected(self, rows: bytes) -> list[float]:
+        values = self._context.intake.unpack(rows)
+        if self._frame is None and values[0] < 0:
+            self._frame = Frame(*first_fix(values))
+        if self._frame is not None:
+            project(values, self._frame)
+        return values
 
     def _recover(self, error: Exception) -> list[float] | None:
         """Publish the steps before a failed one, and start anew with it or else after it."""
@@ -258,8 +263,8 @@ class Window:
         except Exception as error:
             return error
         context.observer.backward_pass(perf_counter() - began)
-        describe, name, frame = context.describe, self._name, self._frame
-        estimates = [describe(name, *each, frame) for each in zip(times, results, strict=True)]
+        frame = self._frame
+        estimates = [*map(context.describe, repeat(self._name), times, results, repeat(frame))]
         if estimates:
             context.outputs.append(Smoothed(estimates))  # type: ignore[arg-type]
         if self._places is not None and path is not None:
