@@ -1,7 +1,7 @@
 """Operations on one Gaussian, stored as its covariance with its mean as a last row."""
 
 from dbs_core._arrays import Floats
-from dbs_core._jit import kernel
+from dbs_core._jit import inlined_kernel, kernel
 from dbs_core._linalg import (
     add_product,
     add_transposed_product,
@@ -61,7 +61,7 @@ def retrodict(later: Floats, link: Floats, earlier: Floats, scratch: Floats) -> 
         earlier[size, c] += scratch[size, c]
 
 
-@kernel
+@inlined_kernel
 def project(gaussian: Floats, slope: Floats, cross: Floats) -> tuple[float, float]:
     """The mean and variance of slope . x. Leaves its covariance with x in `cross`."""
     weigh_rows(slope, gaussian, cross)

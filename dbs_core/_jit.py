@@ -1,8 +1,9 @@
 """The one way in which kernels are compiled and cached.
 
-This leans on numba's internals in three places, so pyproject.toml bounds its version.
+This leans on numba's internals in several places, so pyproject.toml bounds its version.
 """
 
+import gc
 import hashlib
 import os
 import re
@@ -51,7 +52,17 @@ def _cached(function: Callable[..., Any], **options: object) -> Any:
     return dispatcher
 
 
-class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _Library(JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_functions(self, module: Any) -> None:
+        """As numba does, but not for what is only declared: each try builds a whole pipeline."""
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+
+class _PartLibrary(_Library):
     """Code that is only ever linked into a caller, which optimises and assembles it once.
 
     Numba would do both again at every level of calls, which takes several times as long.
@@ -64,7 +75,7 @@ class _PartLibrary(JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-class _WholeLibrary(JITCodeLibrary):  # type: ignore[misc]
+class _WholeLibrary(_Library):
     """Code for Python to call, with the parts that it calls made private to it.
 
     LLVM then drops the arguments that a part does not use. A workspace is hundreds of words.
@@ -86,13 +97,19 @@ class _WholeCompiler(Compiler):  # type: ignore[misc]
         self.state.library = _WholeLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.has_long_loops = not getattr(function, "has_short_loops", False)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        usual = gc.get_threshold()  # Looking for garbage that often takes a sixth of the time.
+        gc.set_threshold(100_000, *usual[1:])
+        try:
+            return super().compile_extra(function)
+        finally:
+            gc.set_threshold(*usual)
 
 
 class _PartCompiler(Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = _PartLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.flags.no_compile = True
+        self.state.flags.forceinline = getattr(function, "is_inlined", False)
         return super().compile_extra(function)
 
 
@@ -181,6 +198,12 @@ def kernel(function: Function) -> Function:
 def short_loop_kernel(function: Function) -> Function:
     """A `kernel` whose loops are too short to gain from being vectorised."""
     function.has_short_loops = True  # type: ignore[attr-defined]
+    return kernel(function)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A `kernel` so brief, and called so often, that each caller gets its own copy."""
+    function.is_inlined = True  # type: ignore[attr-defined]
     return kernel(function)
 
 

@@ -9,17 +9,17 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from numba import typeof
 
 from dbs_core._arrays import Floats, Ints
-from dbs_core._jit import Kernel
+from dbs_core._jit import entry_point
+from dbs_core._pinned import Pinned
 from dbs_core.diagnosis._explanations import undone
 from dbs_core.diagnosis._samples import NO_REFERENCE, Channel, Samples
 from dbs_core.diagnosis.faults import Fault
-from dbs_core.tracking._laws import misses
+from dbs_core.tracking._laws import misses_of
 from dbs_core.tracking._records import NONE, ROW
 from dbs_core.tracking._tables import tables
 from dbs_core.tracking.site import Sensor, Site
@@ -67,10 +67,10 @@ class Fitter:
             replace(s, kind="range", offset=0.0, scale=1.0) if s.kind == "tdoa" else s
             for s in sensors
         )
-        self._tables = tables(replace(site, sensors=tuple(plain)), 1.0)
+        self._tables = Pinned(tables(replace(site, sensors=tuple(plain)), 1.0))
         rows = np.zeros(len(sensors), ROW)
         rows["sensor"], rows["reference"] = range(len(sensors)), NONE
-        self._rows = list(rows)
+        self._rows = rows
         self.dimensions = site.dimensions
         self._heights = [level + site.height for level in site.floors or (0.0,)]
         self._positions = np.array([s.position for s in sensors])
@@ -78,6 +78,7 @@ class Fitter:
         self._axes = np.array(axes or [0.0] * len(sensors))
         self._angles = np.array([s.kind == "bearing" for s in sensors])
         self._offsets = np.array([s.offset * (s.kind == "tdoa") for s in sensors])
+        self._column, self._expected = np.zeros((3, 1)), np.zeros(1)
         self._lasting = [s.drift**2 + s.hidden_bias**2 for s in sensors]
 
     def warm_up(self) -> None:
@@ -86,11 +87,12 @@ class Fitter:
 
     def cost_at(self, samples: Samples, place: Sequence[float], floor: int) -> float:
         """That of the newest readings at this place, which is quick to find."""
-        column = np.array([*place, self._heights[floor]][:3]).reshape(3, 1)
-        expected, cost = np.zeros(1), 0.0
+        column = self._column
+        column[0, 0], column[1, 0], column[2, 0] = (*place, self._heights[floor])[:3]
+        expected, cost = self._expected, 0.0
         for (index, reference), series in samples.items():
             sensor = self._sensors[index]
-            residual = series[-1].value - self._law(index, column, expected).item()
+            residual = series[-1][1] - self._law(index, column, expected).item()
             if reference != NO_REFERENCE:
                 residual += self._law(reference, column, expected).item() - sensor.offset
             elif sensor.kind == "bearing":
@@ -153,16 +155,12 @@ class Fitter:
 
     def _law(self, sensor: int, places: Floats, values: Floats) -> Floats:
         """`places` has the shape (3, n), and both arrays are contiguous."""
-        self._misses(self._tables.sensors, self._tables.maps, self._rows[sensor], places, values)
+        self._misses(self._tables, self._rows, sensor, places, values)
         return values
 
     @cached_property
     def _misses(self) -> Callable[..., None]:
-        """The kernel for just these types, as telling them apart takes longer than it does."""
-        given = self._tables.sensors, self._tables.maps, self._rows[0], np.ones((3, 2)), np.ones(2)
-        return cast(
-            Callable[..., None], cast(Kernel, misses).whole.compile(tuple(map(typeof, given)))
-        )
+        return entry_point(misses_of, self._tables, self._rows, 0, np.ones((3, 2)), np.ones(2))
 
 
 class _Problem:

@@ -54,10 +54,8 @@ class Repeats(NamedTuple):
         """With these readings too."""
         runs, habits = self.runs.copy(), self.habits.copy()
         for channel, series in samples.items():
-            sensor, first = sensors[channel[0]], series[0]
-            run = runs.pop(channel, None) or Run(
-                first.value, 0, first.moment, 0.0, -math.inf, first.value, -math.inf
-            )
+            sensor, (moment, value, _) = sensors[channel[0]], series[0]
+            run = runs.pop(channel, None) or Run(value, 0, moment, 0.0, -math.inf, value, -math.inf)
             last, length, since, rise, turned, mark, moved, is_stuck = run
             count, readings, longest = habits.get(sensor.kind) or Habit()
             for moment, value, _ in series:
@@ -81,7 +79,8 @@ class Repeats(NamedTuple):
             del runs[next(iter(runs))]
         repeats = Repeats(runs, habits)
         for channel in samples:
-            if channel in runs and repeats._has_stuck(sensors, channel, len(samples) == 1):
+            is_run = channel in runs and runs[channel].length > 1
+            if is_run and repeats._has_stuck(sensors, channel, len(samples) == 1):
                 runs[channel] = runs[channel]._replace(is_stuck=True)
         return repeats
 

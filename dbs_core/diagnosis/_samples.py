@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 from dbs_core.tracking.interface import READING_WIDTH
 from dbs_core.tracking.site import Site
@@ -10,16 +9,8 @@ from dbs_core.tracking.site import Site
 NO_REFERENCE = -1
 Channel = tuple[int, int]
 """A sensor, and the reference of its time difference."""
-
-
-class Sample(NamedTuple):
-    """A reading, at a time in steps. `noise` is NaN where it states none."""
-
-    moment: float
-    value: float
-    noise: float
-
-
+Sample = tuple[float, float, float]
+"""A reading: its time in steps, its value, and its noise, which is NaN where it states none."""
 Samples = dict[Channel, list[Sample]]
 
 
@@ -67,6 +58,6 @@ class Sampler:
             for channel, at in rows.items():
                 if channel is not None and math.isfinite(value := readings[at + 3]):
                     delay = readings[at + 1] - self._sensors[channel[0]].latency
-                    sample = Sample(index + delay / self._step, value, readings[at + 2])
+                    sample = index + delay / self._step, value, readings[at + 2]
                     found.setdefault(channel, []).append(sample)
         return found

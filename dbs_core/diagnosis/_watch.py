@@ -34,6 +34,7 @@ _WILD = 60.0  # A value's cost that no reflection accounts for.
 _SKIPS = 3  # Looks that are not fitted after one that was, to no purpose.
 _ABSENT = 8  # Looks without a suspect, after which it no longer matters.
 _FIRST_REST, _LONGEST_REST = 0.4, 6.0  # In seconds.
+_STAGGER = 0.15  # The most that a track's rests are longer or shorter.
 _LONGEST_LOOK = 96  # In steps.
 _MOST_SUSPECTS = 8
 
@@ -85,9 +86,16 @@ class Watch:
             self._fitter.warm_up()
 
     def look(
-        self, old: Findings, steps: Sequence[tuple[int, Sequence[float]]], result: list[float]
+        self,
+        old: Findings,
+        steps: Sequence[tuple[int, Sequence[float]]],
+        result: list[float],
+        seed: int,
     ) -> Findings:
-        """The findings after these steps, the newest of which the tracker gave `result` for."""
+        """The findings after these steps, the newest of which the tracker gave `result` for.
+
+        Rests differ by the track's `seed`, so tracks that begin together do not look together.
+        """
         index, samples = steps[-1][0], self.sampler.samples(steps)
         repeats = old.repeats.after(self._sensors, samples)
         stuck = {channel[0]: run.since for channel, run in repeats.runs.items() if run.is_stuck}
@@ -104,7 +112,8 @@ class Watch:
         span = _span(samples, len(steps), POINTS if self._inconsistency.sensors else 1)
         # Looks at sparse readings cost little, and a stuck value shows only by their number.
         is_sparse = (index - steps[0][0]) * self._step >= len(steps) / 2
-        wake = index + (0.0 if is_sparse or span > len(steps) else rest / self._step)
+        pause = rest / self._step * (1.0 + _STAGGER * (seed % 101 / 50 - 1.0))
+        wake = index + (0.0 if is_sparse or span > len(steps) else pause)
         return new._replace(wake=wake, span=span, rest=rest)
 
     def _weigh(self, old: Findings, samples: Samples, result: list[float], index: int) -> Findings:
@@ -260,6 +269,8 @@ def _needs(fault: Fault) -> tuple[float, float]:
 
 
 def _halved(cases: dict[Fault, Case], faults: Iterable[Fault]) -> dict[Fault, Case]:
+    if not cases:
+        return cases
     halves = {f: Case(cases[f].points / 2, cases[f].since) for f in faults if f in cases}
     return {fault: case for fault, case in (cases | halves).items() if case.points > 0.25}
 
@@ -290,6 +301,6 @@ def _span(samples: Samples, steps: int, readings: int) -> int:
     While each has given just one, there may be more channels than steps.
     """
     counts = sorted(map(len, samples.values())) or [steps]
-    usual = min(counts[len(counts) // 4], fmean(counts))
+    usual = min(counts[len(counts) // 4], sum(counts) / len(counts))
     span = math.ceil(readings * steps / usual) + (counts[-1] == readings == 1)
     return min(max(span, POINTS), _LONGEST_LOOK)

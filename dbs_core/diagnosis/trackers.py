@@ -135,7 +135,7 @@ class WatchedTracker:
         look = (*state.look, (index, array("d", readings)))
         if len(look) < state.findings.span:
             return State(state.findings, look, False, state.reckonings)
-        findings = self._factory.watch.look(state.findings, look, result)
+        findings = self._factory.watch.look(state.findings, look, result, self._seed)
         old, new = state.findings.diagnosis, findings.diagnosis
         if new == old:
             return State(findings, (), False, state.reckonings)

@@ -39,8 +39,8 @@ def play_round(
         if not inherited:
             reweigh(tables, start, trellis.rows, chain, True)
     _forget_evidence(chain)
-    filter_chain(tables, start, trellis, chain)
-    smooth_chain(tables, tuning, trellis, chain)
+    filter_chain(tables, start, trellis, chain, learns)
+    smooth_chain(tables, tuning, trellis, chain, learns)
     if inherited and not learns and is_calm(trellis, chain):
         return True
     moved = relinearise(tables, tuning, trellis, chain, False)

@@ -81,7 +81,7 @@ class Chain(NamedTuple):
     last_errors: Records  # by slot
     evidence: Records  # (1,)
     error: Records  # (1,)
-    weights: Floats  # (3, MOST_MODES)
+    weights: Floats  # (4, MOST_MODES)
     vectors: Floats  # (3, D + CLASSES)
     geometry: Floats  # (4, 3, 4)
     moments: Floats  # flat, for one Gaussian
@@ -107,7 +107,7 @@ def blank_chain(tables: Tables, steps: int, rows: int, slots: int) -> Chain:
         last_errors=np.zeros(slots, LAST_ERROR),
         evidence=np.zeros(1, EVIDENCE),
         error=np.zeros(1, ERROR),
-        weights=np.zeros((3, MOST_MODES)),
+        weights=np.zeros((4, MOST_MODES)),
         vectors=np.zeros((3, size + CLASSES)),
         geometry=np.zeros((4, 3, 4)),
         moments=np.empty((size + 3) * (size + 3)),
@@ -130,7 +130,9 @@ def clear(chain: Chain, steps: int, rows: int) -> None:
 
 
 @kernel
-def filter_chain(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) -> None:
+def filter_chain(
+    tables: Tables, start: Belief, trellis: Trellis, chain: Chain, learns: bool
+) -> None:
     """Run the Kalman filter over the pseudo-measurements, and keep what the way back needs."""
     axes, size, tuning = tables.site[0]["dimensions"], chain.prior.shape[1], start.tuning[0]
     gaussian, slots, first = view(chain.moments, 0, (size + 1, size)), chain.slots, 0
@@ -157,7 +159,8 @@ def filter_chain(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) 
             pull, firmness = _terms(line)
             condition(gaussian, chain.crosses[at], pull, firmness)
         first += step["rows"]
-        _observe_drifts(tables, slots, gaussian, chain.evidence[0])
+        if learns:
+            _observe_drifts(tables, slots, gaussian, chain.evidence[0])
         copy(gaussian[:shown], chain.filtered[k, :shown])
         copy(gaussian[size], chain.filtered[k, shown])
 
@@ -180,7 +183,9 @@ def _observe_drifts(tables: Tables, slots: Records, gaussian: Floats, evidence: 
 
 
 @kernel
-def smooth_chain(tables: Tables, tuning: Record, trellis: Trellis, chain: Chain) -> None:
+def smooth_chain(
+    tables: Tables, tuning: Record, trellis: Trellis, chain: Chain, learns: bool
+) -> None:
     """Run the adjoint back. Leaves each step's marginal, and what the others say of each row."""
     axes, size = tables.site[0]["dimensions"], chain.prior.shape[1]
     adjoint, end = view(chain.moments, 0, (size + 1, size)), len(trellis.rows)
@@ -195,7 +200,8 @@ def smooth_chain(tables: Tables, tuning: Record, trellis: Trellis, chain: Chain)
         if link["restarts"]:
             fill(adjoint, 0.0)
             continue
-        _observe_pace(tables, tuning, chain, k, adjoint)
+        if learns:
+            _observe_pace(tables, tuning, chain, k, adjoint)
         pull_back(adjoint, axes, link["carry"], link["decay"], chain.drifts[k, 0])
 
 

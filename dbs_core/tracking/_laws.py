@@ -3,7 +3,7 @@
 import math
 
 from dbs_core._arrays import Floats
-from dbs_core._jit import kernel
+from dbs_core._jit import inlined_kernel, kernel
 from dbs_core.tracking._records import (
     BEARING,
     ELEVATION,
@@ -28,23 +28,33 @@ _FINEST = 1e-8  # A variance below which differences would be rounding error.
 Vector = tuple[float, float, float]
 
 
-@kernel
+@inlined_kernel
 def law(sensors: Records, maps: Floats, row: Record, x: float, y: float, z: float) -> float:
     """The part of a row's value that depends on where the tag is."""
+    sensor = sensors[row["sensor"]]
+    if sensor["kind"] == RANGE:
+        return float(sensor["scale"] * math.sqrt(_square(sensor["position"], x, y, z)))
+    return _other_law(sensors, maps, row, x, y, z)
+
+
+@kernel
+def _square(place: Floats, x: float, y: float, z: float) -> float:
+    return float((x - place[0]) ** 2 + (y - place[1]) ** 2 + (z - place[2]) ** 2)
+
+
+@kernel
+def _other_law(sensors: Records, maps: Floats, row: Record, x: float, y: float, z: float) -> float:
     sensor = sensors[row["sensor"]]
     kind, place = sensor["kind"], sensor["position"]
     if kind == POSITION:
         return x if row["axis"] == 0 else y if row["axis"] == 1 else z
-    dx, dy, dz = x - place[0], y - place[1], z - place[2]
-    square = dx * dx + dy * dy + dz * dz
-    if kind == RANGE:
-        return float(sensor["scale"] * math.sqrt(square))
+    square = _square(place, x, y, z)
     if kind == TDOA:
         named = row["reference"]
         other = sensor["reference"] if named == NONE else sensors[named]["position"]
-        far = math.sqrt((x - other[0]) ** 2 + (y - other[1]) ** 2 + (z - other[2]) ** 2)
-        return math.sqrt(square) - far
+        return math.sqrt(square) - math.sqrt(_square(other, x, y, z))
     if kind == BEARING:
+        dx, dy, dz = x - place[0], y - place[1], z - place[2]
         return (
             math.atan2(dz, math.hypot(dx, dy)) if row["axis"] == ELEVATION else math.atan2(dy, dx)
         )
@@ -97,6 +107,12 @@ def misses(sensors: Records, maps: Floats, row: Record, places: Floats, values: 
 
 
 @kernel
+def misses_of(tables: Tables, rows: Records, at: int, places: Floats, values: Floats) -> None:
+    """`misses`, for one of `rows`. Python takes far longer to hand a kernel a single record."""
+    misses(tables.sensors, tables.maps, rows[at], places, values)
+
+
+@kernel
 def regress(
     sensors: Records, maps: Floats, row: Record, at: Vector, covariance: Floats, axes: int
 ) -> tuple[float, Vector, float]:
@@ -128,7 +144,7 @@ def regress(
     return centre + bow_x + bow_y + bow_z, (rise_x, rise_y, rise_z), residual
 
 
-@kernel
+@inlined_kernel
 def _differences(
     sensors: Records, maps: Floats, row: Record, at: Vector, centre: float, along: Vector
 ) -> tuple[float, float]:

@@ -3,6 +3,8 @@
 Weights go back along the edges, as in Kim's smoother. That loses only what merging lost.
 """
 
+import numpy as np
+
 from dbs_core._arrays import Floats
 from dbs_core._gaussian import mix
 from dbs_core._jit import kernel
@@ -27,7 +29,7 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
     `every` holds the smoothed weights of a step's modes, and `main` those given its places.
     """
     site, spells = tables.site[0], chain.evidence[0]["regimes"]
-    every, main, spare = chain.weights[0], chain.weights[1], chain.weights[2]
+    every, main, dampings = chain.weights[0], chain.weights[1], chain.weights[2]
     axes, first_mode, first_edge = site["dimensions"], len(trellis.modes), len(trellis.edges)
     for k in range(len(trellis.steps) - 1, -1, -1):
         step, link = trellis.steps[k], chain.links[k]
@@ -36,7 +38,7 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
         if k == len(trellis.steps) - 1:
             for m in range(len(modes)):
                 every[m] = main[m] = modes[m]["weight"]
-        best = heaviest(main[: len(modes)])
+        best, switch = heaviest(main[: len(modes)]), switch_probability(site, step["seconds"])
         # A search leaves a band of particles that merge at once. They are no rivals to each other.
         searching = step["status"] == INITIALISING and k < len(trellis.steps) - 1
         merged = 1.0 - chain.links[k + 1]["rivals"] if searching else 0.0
@@ -47,19 +49,20 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
                 if every[m] > 0.0:
                     link["rivals"] += every[m]
                     _include(chain.rivals[k], modes[m], every[m] / link["rivals"], chain.moments)
-            if modes[m]["regime"] != NONE:
-                spells[modes[m]["regime"]] += every[m] * switch_probability(site, step["seconds"])
+            regime, dampings[m] = modes[m]["regime"], 0.0
+            if regime != NONE:
+                dampings[m] = tables.regimes[regime]["damping_time"]
+                spells[regime] += every[m] * switch
         link["rivals"], total = min(link["rivals"], 1.0 - _NEGLIGIBLE), 0.0
         normalise(main[: len(modes)])
-        damping_time = _choose_motion(tables, modes, main, link)
+        damping_time = _choose_motion(tables, modes, main, dampings, link)
         for m in range(len(modes)):
-            if main[m] > _NEGLIGIBLE and _damping_time(tables, modes[m]) == damping_time:
+            if main[m] > _NEGLIGIBLE and dampings[m] == damping_time:
                 total += main[m]
                 _include(chain.guides[k], modes[m], main[m] / total, chain.moments)
         mix(chain.marginals[k], chain.guides[k], 1.0, 2 * axes)
         edges = trellis.edges[first_edge : first_edge + step["edges"]]
-        _step_back(every, len(modes), edges, spare)
-        _step_back(main, len(modes), edges, spare)
+        _step_back(chain.weights, len(modes), edges)
     held, total = 2 * axes + len(start.slots), 0.0
     gaussians = view(start.gaussians, 0, (len(start.modes), held + 1, held))
     for m in range(len(start.modes)):
@@ -69,11 +72,15 @@ def trace_back(tables: Tables, start: Belief, trellis: Trellis, chain: Chain) ->
 
 
 @kernel
-def _step_back(weights: Floats, modes: int, edges: Records, spare: Floats) -> None:
+def _step_back(weights: Floats, modes: int, edges: Records) -> None:
+    """Hand the first two rows of weights to the parents. The other two are scratch."""
     for m in range(modes):
-        spare[m], weights[m] = weights[m], 0.0
+        weights[2, m], weights[3, m] = weights[0, m], weights[1, m]
+        weights[0, m] = weights[1, m] = 0.0
     for edge in edges:
-        weights[edge["parent"]] += spare[edge["mode"]] * edge["share"]
+        mode, parent, share = np.uint16(edge["mode"]), np.uint16(edge["parent"]), edge["share"]
+        weights[0, parent] += weights[2, mode] * share
+        weights[1, parent] += weights[3, mode] * share
 
 
 @kernel
@@ -90,16 +97,18 @@ def _include(gaussian: Floats, mode: Record, share: float, scratch: Floats) -> N
 
 
 @kernel
-def _choose_motion(tables: Tables, modes: Records, weights: Floats, link: Record) -> float:
+def _choose_motion(
+    tables: Tables, modes: Records, weights: Floats, dampings: Floats, link: Record
+) -> float:
     """Take the likeliest damping time, which is 0 for a search, and the mean noise of its modes.
 
     A mean over dampings would be a motion that none of them allows.
     """
     most = chosen = best = 0.0
     for m in range(len(modes)):
-        alike, damping = 0.0, _damping_time(tables, modes[m])
+        alike, damping = 0.0, dampings[m]
         for other in range(len(modes)):
-            alike += weights[other] * (_damping_time(tables, modes[other]) == damping)
+            alike += weights[other] * (dampings[other] == damping)
         score = alike / REST_ODDS if damping == REST else alike
         if score > best:
             most, chosen, best = alike, damping, score
@@ -109,11 +118,6 @@ def _choose_motion(tables: Tables, modes: Records, weights: Floats, link: Record
         link["damping_time"] = tables.regimes[-1]["damping_time"]
         return chosen
     for m in range(len(modes)):
-        if _damping_time(tables, modes[m]) == chosen:
+        if dampings[m] == chosen:
             link["noise"] += weights[m] / most * tables.regimes[modes[m]["regime"]]["noise"]
     return chosen
-
-
-@kernel
-def _damping_time(tables: Tables, mode: Record) -> float:
-    return 0.0 if mode["regime"] == NONE else float(tables.regimes[mode["regime"]]["damping_time"])

@@ -112,6 +112,8 @@ class SiteTracker:
             if passes.learns and not readings.endswith(_NO_LESSON):
                 self._review(number)
             self._snapshots[number] = Snapshot(self._belief, self._evidence)
+            if number == YOUNG and self._forgotten < YOUNG:
+                self._let_go()
             if len(self._traces) >= _TRACED + _SNAPSHOT:
                 del self._traces[:_SNAPSHOT]
                 old = number - _TRACED - _SNAPSHOT
@@ -226,18 +228,22 @@ class SiteTracker:
         """Drop the oldest `count` steps."""
         self._wake()
         self._forgotten += checked_count(count, len(self))
-        if self._forgotten <= YOUNG:
-            needed = (
-                self._base + len(self._indices) - max(self._forgotten - 1, 0) // REVIEW * REVIEW
-            )
-            del self._traces[: max(len(self._traces) - needed, 0)]
-            return
-        base = self._anchor((self._forgotten - 1) // REVIEW * REVIEW)
-        if base > self._base:
-            del self._indices[: base - self._base], self._readings[: base - self._base]
-            del self._traces[: max(len(self._traces) - len(self._indices), 0)]
-            self._snapshots = {n: s for n, s in self._snapshots.items() if n >= base}
-            self._base = base
+        self._let_go()
+
+    def _let_go(self) -> None:
+        """Free what no pass, review or rewind needs. A young track may yet start over."""
+        first, is_young = max(self._forgotten - 1, 0) // REVIEW * REVIEW, self._forgotten <= YOUNG
+        if not is_young:
+            first = self._anchor(first)
+            del self._indices[: first - self._base], self._readings[: first - self._base]
+        newest = (self._base if is_young else first) + len(self._indices)
+        if (spare := len(self._traces) - (newest - first)) > 0:
+            del self._traces[:spare]
+        if newest >= YOUNG:
+            for number in range(self._base + is_young * _SNAPSHOT, first, _SNAPSHOT):
+                self._snapshots.pop(number, None)
+        if not is_young:
+            self._base = first
 
     def rewind(self, count: int) -> None:
         """Take back the newest `count` steps, by running those since a snapshot again."""

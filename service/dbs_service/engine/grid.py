@@ -1,6 +1,7 @@
 """Steps on the time axis. Stamps are whole microseconds here, so the arithmetic is exact."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 
 from dbs_service.errors import UserError
@@ -52,6 +53,11 @@ class Grid:
     def time(self, index: int) -> float:
         """A step's time in seconds: the float that is nearest to it, and so prints shortest."""
         return index * self._ticks / self._rate
+
+    def times(self, indices: Iterable[int]) -> list[float]:
+        """The `time` of each."""
+        ticks, rate = self._ticks, self._rate
+        return [index * ticks / rate for index in indices]
 
     def steps(self, seconds: float) -> int:
         """The fewest steps that last this long."""

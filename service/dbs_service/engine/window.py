@@ -281,7 +281,7 @@ class Window:
         context, indices = self._context, self._indices[:count]
         wanted = None if self._wanted is None else self._wanted[1]
         if wanted is None:
-            times = [*map(context.grid.time, indices)]
+            times = context.grid.times(indices)
         else:
             times = wanted.through(indices[0], indices[-1])
         if not self._is_continuous:
@@ -300,7 +300,7 @@ class Window:
         """The oldest steps' smoothed results, whatever times are wanted, and those in gaps."""
         grid = self._context.grid
         results = results if self._wanted is None else tracker.smooth(count)
-        steps = list(zip(map(grid.time, self._indices[:count]), results, strict=True))
+        steps = list(zip(grid.times(self._indices[:count]), results, strict=True))
         if not self._is_continuous:
             return steps, {}
 

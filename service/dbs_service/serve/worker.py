@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -21,13 +22,14 @@ from dbs_service.serve.frames import HEADER, PIECE_BYTES, Done, Kind, flatten
 from dbs_service.stages import Call, Shard
 from dbs_service.web.scene import digest
 
-_LIGHT_LOAD = 32  # Outputs a batch. Under it the live view gets them all, watched or not.
+_LIGHT_LOAD = 500  # Outputs a second. So many go to the live view whole, watched or not.
 _read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool | None]).decode
 
 
 class _Handler:
     _shard: Shard
     _set_aside: dict[str, bytes]
+    _second = _outputs_in_it = 0
 
     def answer(self, kind: int, body: bytes) -> bytes:
         if kind == Kind.WORK:
@@ -64,8 +66,14 @@ class _Handler:
             [item for item in publications if item.qos],
             closed_at,
             self._shard.next_due,
-            flatten(outputs if watched or len(outputs) < _LIGHT_LOAD else digest(outputs)),
+            flatten(outputs if watched or self._is_light(len(outputs)) else digest(outputs)),
         )
+
+    def _is_light(self, outputs: int) -> bool:
+        if (second := int(time.monotonic())) != self._second:
+            self._second, self._outputs_in_it = second, 0
+        self._outputs_in_it += outputs
+        return self._outputs_in_it <= _LIGHT_LOAD
 
     def _checkpoint(self) -> list[str]:
         """Set the changed tracks aside for `_collect`, and name those that ended."""
