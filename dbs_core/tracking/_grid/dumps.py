@@ -96,7 +96,9 @@ class Saved(NamedTuple):
                     receivers=renamed(old.hearing.receivers),
                 ),
                 stay=renamed(old.stay),
-                learnt=old.learnt._replace(offsets=renamed(old.learnt.offsets)),
+                learnt=old.learnt._replace(
+                    offsets=renamed(old.learnt.offsets), shifts=renamed(old.learnt.shifts)
+                ),
             )
             start = State(memory, start.belief)
         return self._replace(start=start, readings=readings)

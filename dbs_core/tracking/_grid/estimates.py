@@ -1,5 +1,6 @@
 """From the masses of cells to the estimate that is published."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -50,9 +51,9 @@ def moments_of(
     covariance = max(xx, least), xy, max(yy, least), xz, yz, max(zz - z * z, 1e-3)
     apart = own[0] - chain[0], own[1] - chain[1]
     cell, residuals = int(stay.argmax()), {}
-    for key, heard in hearing.new:
-        residual = heard.value - radio.expected(key, cell)
-        residuals[key] = residual, (residual - learnt.offset(key)) / heard.variance**0.5
+    for key, (_, value, variance, _, _, _) in hearing.new:
+        residual = value - radio.expected(key, cell)
+        residuals[key] = residual, (residual - learnt.shifts.get(key, 0.0)) / math.sqrt(variance)
     zones = SHARES + len(lattice.plan.site.floors)
     return Moments(
         position=(x + lattice.centre[0], y + lattice.centre[1], z + lattice.centre[2]),

@@ -56,13 +56,16 @@ class Hearing(NamedTuple):
     receivers: dict[Receiver, Heard]
     new: tuple[tuple[Receiver, Heard], ...] = ()  # those of this step
 
-    def is_silent(self, receiver: Receiver) -> bool:
-        """Whether it would have been heard by now."""
-        heard = self.receivers.get(receiver)
-        if self.together:
-            return heard is None or heard.time < self.time
-        since = self.time - (self.began if heard is None else heard.time)
-        return 0.0 < model.MISSED * self.rhythm < since
+    @property
+    def is_long(self) -> bool:
+        """Whether a receiver that has never been heard would have been by now."""
+        return self.together or 0.0 < model.MISSED * self.rhythm < self.time - self.began
+
+    def fallen_silent(self) -> set[Receiver]:
+        """Those of the `receivers` that would have been heard again by now."""
+        now = self.time
+        patience = 0.0 if self.together else model.MISSED * self.rhythm or math.inf
+        return {key for key, heard in self.receivers.items() if now - heard.time > patience}
 
 
 def listen(

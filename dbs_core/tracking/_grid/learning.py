@@ -29,11 +29,7 @@ class Calibration(NamedTuple):
     visits: tuple[float, float]  # at home, and outside
     misfit: tuple[float, float]  # squared residuals, and their degrees of freedom
     gaussian: Floats  # (4, 3): of the linear state, given `information`
-
-    def offset(self, receiver: Receiver) -> float:
-        """The most probable one."""
-        precision, total = self.offsets.get(receiver, (0.0, 0.0))
-        return total / (precision + model.OFFSET_ERROR**-2)
+    shifts: dict[Receiver, float]  # the most probable offsets, where they are not 0
 
     @property
     def factor(self) -> float:
@@ -55,7 +51,7 @@ class Calibration(NamedTuple):
         pull = (before + gained) @ lesson.gaussian[3] - before @ self.gaussian[3]
         offsets, squares = dict(self.offsets), 0.0
         for key, (mean, at_best, variance) in lesson.residuals.items():
-            squares += min((at_best - self.offset(key)) ** 2 / variance, model.WILD**2)
+            squares += min((at_best - self.shifts.get(key, 0.0)) ** 2 / variance, model.WILD**2)
             if site.sensors[key[0]].signal_map is None:
                 precision, total = offsets.pop(key, (0.0, 0.0))
                 residual = min(max(mean, -_MOST_RESIDUAL), _MOST_RESIDUAL)
@@ -89,4 +85,5 @@ def calibration(
     )
     covariance = np.linalg.inv(np.diag(np.array(deviations) ** -2.0) + information[:3])
     gaussian = np.vstack([covariance, covariance @ information[3]])
-    return Calibration(information, offsets, visits, misfit, gaussian)
+    shifts = {key: total / (own + model.OFFSET_ERROR**-2) for key, (own, total) in offsets.items()}
+    return Calibration(information, offsets, visits, misfit, gaussian, shifts)

@@ -94,8 +94,9 @@ class Plan:
     def centroid(self, hearing: Hearing) -> tuple[float, float] | None:
         """Of the receivers that hear a tag, weighted by the power that they get."""
         x = y = total = 0.0
+        gone = hearing.fallen_silent()
         for key, heard in hearing.receivers.items():
-            if not hearing.is_silent(key):
+            if key not in gone:
                 sensor, weight = self.site.sensors[key[0]], 10.0 ** (heard.value / 10.0)
                 place = key[1:] if sensor.unlisted else sensor.position
                 x, y, total = x + weight * place[0], y + weight * place[1], total + weight

@@ -5,15 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from dbs_core._jit import entry_point
 from dbs_core.tracking._grid import cells, model
 from dbs_core.tracking._grid.hearing import Average, Errors, Hearing, Receiver, faded
 from dbs_core.tracking._grid.lattice import Lattice, Masses
 from dbs_core.tracking._grid.learning import Calibration, Lesson
-from dbs_core.tracking._recent import Recent
 from dbs_core.tracking._records import Records
 from dbs_core.tracking._surveys import read_law, read_map
 
 _GAUSSIAN = 128.0, 6  # The freedom and the doublings that make `cells.conclude` a Gaussian.
+_KEPT_LAWS = 2 * model.MOST_RECEIVERS
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
@@ -32,10 +33,18 @@ class Radio:
         lasting = sum(each.lasting for each in errors)
         self.lasting_share = lasting / (lasting + sum(each.slow for each in errors) + 1e-9)
         self._least_square, self.fits = 0.0, True  # Whether any cell suits the last stay.
-        self._laws = Recent[Receiver, Records](model.MOST_RECEIVERS + 16)
+        self._laws: dict[Receiver, Records] = {}
+        law = np.zeros(1, cells.LAW)
+        self._hear = entry_point(cells.hear, self._filters, law, 0.0, 0.0, 0.0, 0.0, True)
+        self._miss = entry_point(cells.miss, self._filters, law, 0.0, 0.0, 0.0)
+        self._level_at = entry_point(cells.level_at, self._filters, law, 0)
 
     def _law(self, receiver: Receiver) -> Records:
-        return self._laws.get(receiver, self._lay_out)
+        if (law := self._laws.get(receiver)) is None:
+            if len(self._laws) >= _KEPT_LAWS:
+                del self._laws[next(iter(self._laws))]
+            law = self._laws[receiver] = self._lay_out(receiver)
+        return law
 
     def _lay_out(self, receiver: Receiver) -> Records:
         lattice, plan, site = self.lattice, self.lattice.plan, self.lattice.plan.site
@@ -69,17 +78,20 @@ class Radio:
         """The likelihood of a step, `seconds` after the last. Recent readings tell the power."""
         filters, new, factor = self._filters, hearing.new, learnt.factor
         cells.start(filters, learnt.gaussian)
+        now, offset = hearing.time, learnt.shifts.get
         for key, heard in hearing.receivers.items():
-            precision, total = faded(heard, hearing.time - heard.time, self._errors[key[0]])
-            if heard.time == hearing.time:
-                worth = heard.weight / heard.variance
-                precision, total = precision - worth, total - worth * heard.value
-            if (weight := precision * heard.variance) > 0.01:
-                value, variance = total / precision - learnt.offset(key), heard.variance * factor
-                cells.hear(filters, self._law(key), value, variance, weight, model.TAIL, False)
-        for key, heard in new:
-            value, variance = heard.value - learnt.offset(key), heard.variance * factor
-            cells.hear(filters, self._law(key), value, variance, heard.weight, model.TAIL, True)
+            time, value, variance, weight, (precision, total), _ = heard
+            if time == now:
+                worth = weight / variance
+                precision, total = precision - worth, total - worth * value
+            else:
+                precision, total = faded(heard, now - time, self._errors[key[0]])
+            if (weight := precision * variance) > 0.01:
+                value, variance = total / precision - offset(key, 0.0), variance * factor
+                self._hear(filters, self._law(key), value, variance, weight, model.TAIL, False)
+        for key, (_, value, variance, weight, _, _) in new:
+            value, variance = value - offset(key, 0.0), variance * factor
+            self._hear(filters, self._law(key), value, variance, weight, model.TAIL, True)
         if not new:
             return np.ones(self.lattice.size, np.float32)
         weight = math.tanh(seconds / (2.0 * self._errors[new[0][0][0]].time))
@@ -94,10 +106,10 @@ class Radio:
     ) -> Masses:
         """The posterior of a tag whose readings over one stay have these averages."""
         cells.start(self._filters, learnt.gaussian)
-        averages, factor = self._averages(hearing, stay), learnt.factor
+        averages, factor, offset = self._averages(hearing, stay), learnt.factor, learnt.shifts.get
         for key, (value, variance) in averages.items():
-            value, variance = value - learnt.offset(key), variance * factor
-            cells.hear(self._filters, self._law(key), value, variance, 1.0, model.TAIL, True)
+            value, variance = value - offset(key, 0.0), variance * factor
+            self._hear(self._filters, self._law(key), value, variance, 1.0, model.TAIL, True)
         if averages:
             self._weigh_silence(hearing, 1.0)
         # The errors' common variance is unknown, which makes this a Student's t as well.
@@ -118,23 +130,20 @@ class Radio:
         self, hearing: Hearing, stay: dict[Receiver, Average]
     ) -> dict[Receiver, tuple[float, float]]:
         """The mean value of each receiver that hears, and its variance."""
-        found = {}
+        found, gone = {}, hearing.fallen_silent()
         for key, (precision, total) in stay.items():
-            if precision > 0.0 and not self._is_gone(hearing, key):
-                own = self._errors[key[0]]
-                variance = own.lasting + 1.0 / (precision + 1.0 / (own.slow + own.white))
-                found[key] = total / precision, variance
+            is_gone = key in gone or (hearing.together and key not in hearing.receivers)
+            if precision > 0.0 and not is_gone:
+                white, slow, lasting, _ = self._errors[key[0]]
+                found[key] = total / precision, lasting + 1.0 / (precision + 1.0 / (slow + white))
         return found
 
-    @staticmethod
-    def _is_gone(hearing: Hearing, receiver: Receiver) -> bool:
-        return (hearing.together or receiver in hearing.receivers) and hearing.is_silent(receiver)
-
     def _weigh_silence(self, hearing: Hearing, weight: float) -> None:
-        silent = [k for k in self._near if hearing.is_silent(k) and k[0] not in hearing.excused]
-        if not silent:
+        gone, known, misses_unheard = hearing.fallen_silent(), hearing.receivers, hearing.is_long
+        silent = [key for key in self._near if key in gone or (misses_unheard and key not in known)]
+        if not (silent := [key for key in silent if key[0] not in hearing.excused]):
             return
-        heard = (each for key, each in hearing.receivers.items() if not hearing.is_silent(key))
+        heard = (each for key, each in known.items() if key not in gone)
         levels = [(each.recent[1] / each.recent[0], each.variance) for each in heard]
         if not levels:
             return
@@ -144,7 +153,7 @@ class Radio:
         else:
             floor -= model.FADING
         for key in silent:
-            cells.miss(self._filters, self._law(key), floor, variance, share)
+            self._miss(self._filters, self._law(key), floor, variance, share)
 
     def _conclude(self, freedom: float, doublings: int) -> Masses:
         likelihood = np.empty(len(self._cells), np.float32)
@@ -153,7 +162,7 @@ class Radio:
 
     def expected(self, receiver: Receiver, cell: int) -> float:
         """After `of_stay`: what a receiver with no offset would read of a tag in a cell."""
-        return cells.level_at(self._filters, self._law(receiver), cell)
+        return self._level_at(self._filters, self._law(receiver), cell)
 
     def lesson(self, hearing: Hearing, stay: dict[Receiver, Average], masses: Masses) -> Lesson:
         """After `of_stay`, which gave `masses`: what that stay shows."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbs_core._arrays import Floats
-from dbs_core.tracking._grid import cells, dumps, model
+from dbs_core.tracking._grid import dumps, model
 from dbs_core.tracking._grid.estimates import Moments, between, result_of
 from dbs_core.tracking._grid.filtering import Memory, Passes, State, Trace
 from dbs_core.tracking._grid.hearing import receiver_of
@@ -39,7 +39,6 @@ class GridTrackers:
         for index in range(2):
             trial.step(index, [0.0, 0.0, math.nan, -70.0, *site.sensors[0].position[:2]])
         trial.smooth(2)
-        cells.miss(np.zeros(1, cells.FILTERS), np.zeros(1, cells.LAW), 0.0, 1.0, 0.0)
 
 
 class GridTracker:
