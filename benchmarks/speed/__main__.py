@@ -30,6 +30,7 @@ def against_peers(steps: int, repeats: int) -> None:
     data = workload(steps)
     entries = {
         "dbsmooth, engine": Entry(ours.engine, data),
+        "dbsmooth, told the noise and the motion": tuned(ours.told, data),
         "dbsmooth, a backward pass at every step": Entry(partial(ours.engine, period=STEP), data),
         "dbsmooth, a user's own model": tuned(own_model, data),
         **{name: tuned(peer, data) for name, peer in PEERS.items()},

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import traffic
-from benchmarks.speed.workload import LAG, STEP, Figure, Run, Workload, rmse
+from benchmarks.speed.workload import LAG, NOISE, STEP, Figure, Run, Workload, rmse
 from dbs_core._arrays import Floats
 from dbs_service.config import Config
 from dbs_service.config.load import build_config
@@ -21,10 +21,18 @@ from dbs_service.files.truth import read_tracks
 from dbs_service.messages import Reading, Smoothed
 
 
-def _config(data: Workload, unheard: int = 0, kind: str = "range", **smoother: Any) -> Config:
+def _config(
+    data: Workload, unheard: int = 0, kind: str = "range", motion: float = 0.0, **smoother: Any
+) -> Config:
+    """With a `motion`, it is told what the peers are, and learns nothing."""
     places = [*data.anchors.tolist(), *([100.0 + 10 * n, 0.0] for n in range(unheard))]
     sensors = {f"A{n}": {"kind": kind, "position": place} for n, place in enumerate(places)}
-    return build_config({"sensors": sensors, "smoother": {"lag": LAG, **smoother}}, "benchmark")
+    tables: dict[str, Any] = {"sensors": sensors, "smoother": {"lag": LAG, **smoother}}
+    if motion:
+        tables["kinds"] = {kind: {"noise": NOISE, "adaptation": 1}}
+        steady = {"model": "constant_velocity", "calm": 1, "adaptation": 1}
+        tables["motion"] = {"noise": motion, **steady}
+    return build_config(tables, "benchmark")
 
 
 def _steps(data: Workload) -> list[list[Reading]]:
@@ -51,6 +59,11 @@ def engine(data: Workload, tracks: int = 1, **settings: Any) -> Run:
         return np.array([(e.x, e.y) for e in estimates if e.track == names[0]])
 
     return run
+
+
+def told(data: Workload, motion: float) -> Run:
+    """The engine with the true noise and one motion, as the peers have them."""
+    return engine(data, motion=motion)
 
 
 def signals(data: Workload) -> Run:

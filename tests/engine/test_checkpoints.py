@@ -46,6 +46,28 @@ def test_a_checkpoint_holds_what_changed_since_the_last():
     assert stored.keys() == {"a", "b"} and stored["a"] is None and stored["b"]
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda live: live.send(ranges(1, 5), "a"),
+        lambda live: live.send(ranges(0, 1), "evicts a"),
+        lambda live: live.wait(100),
+        lambda live: live.finish(),
+        lambda live: live.engine.resume(live.now + 1),
+        lambda live: live.engine.reconfigure(range_site(smoother={"step": 0.2})),
+    ],
+)
+def test_tracks_that_were_set_aside_are_collected_as_they_were(change):
+    config = range_site(limits={"tracks": 2})
+    still, live = (Live(config).send(ranges(0, 1), "a").send(ranges(0, 4), "b") for _ in range(2))
+    assert live.engine.set_aside() == []
+    change(live)
+    first, second, third = (live.engine.collect(1) for _ in range(3))
+    assert len(first) == len(second) == 1 and not third
+    assert first | second == still.engine.checkpoint()
+    assert "a" in live.engine.checkpoint()
+
+
 @pytest.mark.usefixtures("ledger")
 def test_a_damaged_or_newer_checkpoint_is_named_and_restores_nothing():
     blob = Live(range_site()).send(ranges(0, 1)).engine.checkpoint()["tag"]

@@ -35,6 +35,35 @@ def dump_track(track: Track) -> bytes:
     return bytes(blob)
 
 
+class SetAside:
+    """Tracks as they were at a checkpoint. Each is dumped when it is taken, or is about to change.
+
+    Dumping a thousand at once would hold up every reading for a tenth of a second.
+    """
+
+    def __init__(self) -> None:
+        self.waiting: dict[str, Track] = {}
+        self._blobs: dict[str, bytes] = {}
+
+    def keep(self, *names: str) -> None:
+        """Call it before these tracks change."""
+        for name in names:
+            if (track := self.waiting.pop(name, None)) is not None:
+                self._blobs[name] = dump_track(track)
+
+    def take(self, size: float) -> dict[str, bytes]:
+        """Some of the tracks, of about so many bytes in all; none once all have been taken."""
+        piece: dict[str, bytes] = {}
+        while size > 0 and (self._blobs or self.waiting):
+            if self._blobs:
+                name, blob = self._blobs.popitem()
+            else:
+                name, track = self.waiting.popitem()
+                blob = dump_track(track)
+            piece[name], size = blob, size - len(blob)
+        return piece
+
+
 def load_track(context: Context, name: str, blob: bytes) -> Track:
     """The track that `dump_track` stored under a config with the same fingerprint."""
     content = memoryview(blob)[:-4]

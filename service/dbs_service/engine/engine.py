@@ -9,7 +9,7 @@ from dbs_service.config import Config
 from dbs_service.config.snapshot import breaks
 from dbs_service.engine.between import Between
 from dbs_service.engine.carrying import Carrier, new_names
-from dbs_service.engine.checkpoint import dump_track, load_track
+from dbs_service.engine.checkpoint import SetAside, load_track
 from dbs_service.engine.context import Context
 from dbs_service.engine.health import Health
 from dbs_service.engine.observer import Observer, Statistics
@@ -43,6 +43,7 @@ class Engine:
         self._newcomers: OrderedDict[str, Track] = OrderedDict()
         self._changed: dict[str, Track] = {}
         self._ended: set[str] = set()
+        self._aside = SetAside()
         self._alarms: list[tuple[float, str]] = []
         self._turn = 0
         self._listening_since = math.inf
@@ -61,6 +62,8 @@ class Engine:
         if known is None:
             self._start(track, readings, now)
         else:
+            if self._aside.waiting:
+                self._aside.keep(track)
             known.add(readings, now)
             self._note_change(known)
             if track in self._newcomers:
@@ -86,6 +89,7 @@ class Engine:
             if (due := track.due()) > alarm:
                 self._set_alarm(track, due)
                 continue
+            self._aside.keep(name)
             track.wake(alarm)
             self._health.report(name)
             if track.lives:
@@ -98,6 +102,7 @@ class Engine:
 
     def finish(self) -> list[Output]:
         """Publish all that is left, and end every track."""
+        self._aside.keep(*self._tracks)
         for name, track in sorted(self._tracks.items()):
             track.end("finished")
             self._health.report(name)
@@ -107,6 +112,7 @@ class Engine:
 
     def resume(self, now: float) -> None:
         """Start every track's silence afresh, after a time in which no reading could arrive."""
+        self._aside.keep(*self._tracks)
         self._health.resume(now)
         for track in self._tracks.values():
             track.resume(now)
@@ -116,6 +122,7 @@ class Engine:
         """Go on under another config, with its lag. Tracks that cannot are ended under the old."""
         old, names = self._context, new_names(self._config, config)
         new = Context(config, None, old.observer, old.between)
+        self._aside.keep(*self._tracks)
         outputs = self.finish() if breaks(self._config, config) else []
         carrier, self._alarms = Carrier(old, new, names), []
         for name, track in sorted(self._tracks.items()):
@@ -139,12 +146,19 @@ class Engine:
 
     def checkpoint(self) -> dict[str, bytes | None]:
         """The tracks that changed since the last call, with None for those that ended."""
-        blobs: dict[str, bytes | None] = dict.fromkeys(sorted(self._ended))
-        for name, track in self._changed.items():
-            blobs[name] = dump_track(track)
+        return dict.fromkeys(self.set_aside()) | self.collect(math.inf)
+
+    def set_aside(self) -> list[str]:
+        """Begin a `checkpoint` that `collect` gives in pieces, and name the tracks that ended."""
+        ended, self._aside = sorted(self._ended), SetAside()
+        for track in self._changed.values():
             track.saved = True
-        self._changed, self._ended = {}, set()
-        return blobs
+        self._aside.waiting, self._changed, self._ended = self._changed, {}, set()
+        return ended
+
+    def collect(self, size: float) -> dict[str, bytes]:
+        """About `size` bytes of tracks, as they were when set aside, until none is left."""
+        return self._aside.take(size)
 
     def restore(self, tracks: Mapping[str, bytes], now: float) -> None:
         """Take over tracks exactly as they were, timers too. Call `resume` before going live."""
@@ -191,6 +205,7 @@ class Engine:
         if is_full:
             evicted = next(iter(self._newcomers.values()))
             self._health.report(name)
+            self._aside.keep(evicted.name)
             evicted.end("evicted")
             self._health.report(evicted.name)
             self._remove(evicted)

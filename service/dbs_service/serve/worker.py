@@ -23,12 +23,13 @@ from dbs_service.stages import Call, Shard
 from dbs_service.web.scene import digest
 
 _LIGHT_LOAD = 500  # Outputs a second. So many go to the live view whole, watched or not.
+# Objects. Their number swings by a few a track, and each look for garbage visits every track.
+_UNCOLLECTED = 50_000
 _read_work = msgspec.msgpack.Decoder(tuple[list[Call], bool | None]).decode
 
 
 class _Handler:
     _shard: Shard
-    _set_aside: dict[str, bytes]
     _second = _outputs_in_it = 0
 
     def answer(self, kind: int, body: bytes) -> bytes:
@@ -42,6 +43,7 @@ class _Handler:
             self._shard = Shard(config, lag)
             self._shard.engine.warm_up()
         gc.freeze()  # A full collection of numba's objects would stall a step for 50 ms.
+        gc.set_threshold(_UNCOLLECTED)
 
     def _configure(self, snapshot: bytes) -> None:
         self._shard = Shard(thaw(snapshot))
@@ -77,16 +79,10 @@ class _Handler:
 
     def _checkpoint(self) -> list[str]:
         """Set the changed tracks aside for `_collect`, and name those that ended."""
-        changes = self._shard.engine.checkpoint()
-        self._set_aside = {name: state for name, state in changes.items() if state is not None}
-        return [name for name, state in changes.items() if state is None]
+        return self._shard.engine.set_aside()
 
     def _collect(self) -> dict[str, bytes]:
-        piece, size = {}, 0
-        while self._set_aside and size < PIECE_BYTES:
-            name, state = self._set_aside.popitem()
-            piece[name], size = state, size + len(state)
-        return piece
+        return self._shard.engine.collect(PIECE_BYTES)
 
     def _metrics(self) -> object:
         metrics = self._shard.metrics()
