@@ -35,6 +35,10 @@ class Pinned(int, Generic[Parts]):
         self.parts, self._words = parts, words
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of the parts lies elsewhere."""
+        return Pinned, (self.parts,)
+
 
 def _words(part: Any) -> Iterator[int]:
     """Numba's layout of an array, and of a tuple of them. No memory manager owns the data."""

@@ -59,7 +59,7 @@ class Passes:
         self.has_modes = bool(site.has_zones or site.floors)
         work = workspace(self.tables, settings, self._width + MODES_WIDTH * self.has_modes)
         self.health, self.result = work.health, work.result
-        self._belief = work.belief.data
+        self._belief = work.belief
         self.learns = len(self.tables.regimes) > 1 or any(s.adaptation > 1 for s in site.sensors)
         self._least_rounds = settings.iterations
         self._tables, self._work = Pinned(self.tables), Pinned(work)
@@ -69,7 +69,7 @@ class Passes:
 
     def _make_room(self, readings: int) -> None:
         trace = np.zeros(most_bytes(readings), np.uint8)
-        self._room, self._trace = readings * _READING_BYTES, trace.data
+        self._room, self._trace = readings * _READING_BYTES, trace
         self._work = Pinned(self._work.parts._replace(trace=trace))
 
     @cached_property

@@ -1,5 +1,6 @@
 """Stopping and carrying on. The property tests restart at every point of unruly streams."""
 
+import copy
 import math
 import zlib
 
@@ -8,10 +9,12 @@ import pytest
 from dbs_service.engine import Engine, fingerprint
 from dbs_service.errors import UserError
 from tests.support.engine import (
+    ANCHORS,
     Live,
     fixes,
     from_file,
     gnss_site,
+    make_config,
     range_site,
     ranges,
     smoothed,
@@ -33,6 +36,20 @@ def test_time_spent_down_is_not_silence(config, readings, downtime):
     live.wait(0.1).replay(readings[cut:]).wait(15)
     assert smoothed(live.outputs) == smoothed(from_file(config, readings))
     assert story(live.outputs) == ["started"]
+
+
+@pytest.mark.parametrize("kind", ["range", "rssi"])
+def test_a_deep_copy_of_an_engine_goes_on_by_itself(kind):
+    config = make_config(sensors={n: {"kind": kind, "position": p} for n, p in ANCHORS.items()})
+    readings = ranges(0, 12)
+    for reading in readings if kind == "rssi" else ():
+        reading.value = -59 - 20 * math.log10(reading.value)
+    live = Live(config).send(readings[:200])
+    twin = copy.deepcopy(live)
+    expected = live.send(readings[200:]).finish()
+    counts = live.statistics
+    assert twin.send(readings[200:]).finish() == expected
+    assert twin.statistics == counts == live.statistics
 
 
 @pytest.mark.usefixtures("ledger")
