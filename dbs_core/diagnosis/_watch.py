@@ -34,7 +34,7 @@ _WILD = 60.0  # A value's cost that no reflection accounts for.
 _SKIPS = 3  # Looks that are not fitted after one that was, to no purpose.
 _ABSENT = 8  # Looks without a suspect, after which it no longer matters.
 _FIRST_REST, _LONGEST_REST = 0.4, 6.0  # In seconds.
-_STAGGER = 0.15  # The most that a track's rests are longer or shorter.
+_STAGGER = 0.5  # The most that is cut from the first of the longest rests.
 _LONGEST_LOOK = 96  # In steps.
 _MOST_SUSPECTS = 8
 
@@ -94,7 +94,7 @@ class Watch:
     ) -> Findings:
         """The findings after these steps, the newest of which the tracker gave `result` for.
 
-        Rests differ by the track's `seed`, so tracks that begin together do not look together.
+        One rest depends on its `seed`, so tracks that begin together do not look together.
         """
         index, samples = steps[-1][0], self.sampler.samples(steps)
         repeats = old.repeats.after(self._sensors, samples)
@@ -112,7 +112,8 @@ class Watch:
         span = _span(samples, len(steps), POINTS if self._inconsistency.sensors else 1)
         # Looks at sparse readings cost little, and a stuck value shows only by their number.
         is_sparse = (index - steps[0][0]) * self._step >= len(steps) / 2
-        pause = rest / self._step * (1.0 + _STAGGER * (seed % 101 / 50 - 1.0))
+        cut = _STAGGER * (seed % 100) / 100 if old.rest < rest == _LONGEST_REST else 0.0
+        pause = (1.0 - cut) * rest / self._step
         wake = index + (0.0 if is_sparse or span > len(steps) else pause)
         return new._replace(wake=wake, span=span, rest=rest)
 
