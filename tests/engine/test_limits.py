@@ -111,11 +111,12 @@ def test_memory_is_flat_on_a_long_stream():
 
     run(range(2))
     # What is replaced in the meantime counts too, so the bound is one track's whole memory.
-    assert growth(lambda: run(range(2, 20))) < 120_000
+    assert growth(lambda: run(range(2, 20))) < 110_000
     assert engine.statistics(WALL).steps == 20 * 314 - 1
 
 
-def test_a_track_takes_less_than_150_kilobytes():
-    engine, readings = Engine(range_site()), ranges(0, 10)
+@pytest.mark.parametrize("seconds", [6.4, 6.5, 10], ids=["young", "started over", "grown"])
+def test_a_track_takes_less_than_150_kilobytes(seconds):
+    engine, readings = Engine(range_site()), ranges(0, seconds)
     engine.add("first", readings, WALL)
     assert growth(lambda: [engine.add(f"t{n}", readings, WALL) for n in range(20)]) < 20 * 150_000
