@@ -19,8 +19,10 @@ def test_stochastic_volatility_has_the_exact_error():
 
 @pytest.mark.slow
 def test_more_particles_close_the_gap_on_four_kitagawa_states():
-    few, default, many = scores(kitagawa(4), 20, 2, [16, 256, 4096])
-    assert many.gap < 0.7 * default.gap < 0.5 * few.gap
+    """The model is chaotic: a change in the last digit can double one run's gap. So take eight."""
+    few, default, many = scores(kitagawa(4), 20, 8, [16, 256, 4096])
+    assert default.gap < 0.5 * few.gap
+    assert many.gap < min(0.85 * default.gap, 0.18)
     assert many.error_ratio < 1.1
     assert many.nees == pytest.approx(many.exact_nees, rel=0.15)
 
