@@ -52,7 +52,8 @@ class SiteTracker:
 
     Steps are numbered from the track's first. It holds those from `_base` on, of which those before
     `_forgotten` are only kept to carry on from. The filter learns from backward passes of its own,
-    at fixed step numbers, so nothing depends on when a caller asks for estimates.
+    at fixed step numbers, so nothing depends on when a caller asks for estimates. Past its youth
+    those are shifted by `_phase`, so tracks that begin together do not learn together.
     """
 
     __slots__ = (
@@ -62,6 +63,7 @@ class SiteTracker:
         "_forgotten",
         "_indices",
         "_passes",
+        "_phase",
         "_readings",
         "_result",
         "_saved",
@@ -73,7 +75,7 @@ class SiteTracker:
     )
 
     def __init__(self, passes: Passes, seed: int) -> None:
-        self._passes, self._seed = passes, seed
+        self._passes, self._seed, self._phase = passes, seed, seed % (2 * REVIEW)
         self.batch, self.reach = _MAPPED_SPANS if len(passes.tables.maps) else _SPANS
         self._saved: Saved | None = None
         self._forgotten = 0
@@ -108,7 +110,7 @@ class SiteTracker:
         self._readings.append(readings)
         self._traces.append(trace)
         number = self._base + len(self._readings)
-        if number % _SNAPSHOT == 0:
+        if (number - self._phase if number > YOUNG else number) % _SNAPSHOT == 0:
             if passes.learns and not readings.endswith(_NO_LESSON):
                 self._review(number)
             self._snapshots[number] = Snapshot(self._belief, self._evidence)
@@ -117,7 +119,7 @@ class SiteTracker:
             if len(self._traces) >= _TRACED + _SNAPSHOT:
                 del self._traces[:_SNAPSHOT]
                 old = number - _TRACED - _SNAPSHOT
-                if old % _SPARSE_SNAPSHOT and old > self._base:
+                if old > max(self._base, self._mark(old, _SPARSE_SNAPSHOT)):
                     self._snapshots.pop(old, None)
         return result
 
@@ -138,12 +140,23 @@ class SiteTracker:
             self._belief, self._traces = beliefs[-1], traces
             for at in range(0, number, _SNAPSHOT):
                 self._snapshots[at] = Snapshot(beliefs[at], self._evidence)
-        elif number % (REVIEW if number <= MEMORY // 2 else 2 * REVIEW) == 0:
+        elif self._is_due(number):
             start = self._snapshots[number - REVIEW].belief
             window = passes.smooth(start, self._traces[-REVIEW:], learns=True)
             kept = 1.0 - REVIEW / min(MEMORY // 2, 0.6 * number)
             self._evidence = kept * self._evidence + window.evidence
             self._belief, _ = passes.learn(self._belief, self._evidence)
+
+    def _is_due(self, number: int) -> bool:
+        """Whether to review. The end of youth, or a load, may leave no belief to start from."""
+        period = REVIEW if number <= MEMORY // 2 else 2 * REVIEW
+        earliest = max(self._base, YOUNG * (number > YOUNG))
+        return number == self._mark(number, period) and number - REVIEW >= earliest
+
+    def _mark(self, number: int, spacing: int) -> int:
+        """The last step number, at or before this one, of a schedule with that spacing."""
+        shifted = number - (number - self._phase) % spacing
+        return shifted if shifted > YOUNG else min(number, YOUNG) // spacing * spacing
 
     def _retuned(self, number: int) -> bytes:
         """The belief before a step, with what has been learnt since."""
@@ -219,10 +232,7 @@ class SiteTracker:
     def _anchor(self, number: int | None = None) -> int:
         """The last snapshot at or before a step: by default the one last forgotten."""
         number = max(self._forgotten - 1 if number is None else number, self._base)
-        number -= number % _SNAPSHOT
-        while number not in self._snapshots:
-            number -= _SNAPSHOT
-        return number
+        return max([at for at in self._snapshots if at <= number])
 
     def forget(self, count: int) -> None:
         """Drop the oldest `count` steps."""
@@ -232,7 +242,7 @@ class SiteTracker:
 
     def _let_go(self) -> None:
         """Free what no pass, review or rewind needs. A young track may yet start over."""
-        first, is_young = max(self._forgotten - 1, 0) // REVIEW * REVIEW, self._forgotten <= YOUNG
+        first, is_young = self._mark(max(self._forgotten - 1, 0), REVIEW), self._forgotten <= YOUNG
         if not is_young:
             first = self._anchor(first)
             del self._indices[: first - self._base], self._readings[: first - self._base]
@@ -240,8 +250,8 @@ class SiteTracker:
         if (spare := len(self._traces) - (newest - first)) > 0:
             del self._traces[:spare]
         if newest >= YOUNG:
-            for number in range(self._base + is_young * _SNAPSHOT, first, _SNAPSHOT):
-                self._snapshots.pop(number, None)
+            for number in [at for at in self._snapshots if is_young <= at < first]:
+                del self._snapshots[number]
         if not is_young:
             self._base = first
 
@@ -257,8 +267,8 @@ class SiteTracker:
         first = self._anchor(end - 1)
         if any(map(_starts_over, range(first + 1, min(newest, YOUNG) + 1))):
             first = 0  # Starting over has rewritten the snapshots.
-        elif first // REVIEW * REVIEW < newest - len(self._traces):
-            first = self._anchor(first // _SPARSE_SNAPSHOT * _SPARSE_SNAPSHOT)
+        elif self._mark(first, REVIEW) < newest - len(self._traces):
+            first = self._anchor(self._mark(first, _SPARSE_SNAPSHOT))
         kept, held = first - self._base, end - self._base
         steps = list(zip(self._indices[kept:held], self._readings[kept:held], strict=True))
         del self._indices[kept:], self._readings[kept:]

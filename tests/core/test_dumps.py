@@ -7,6 +7,7 @@ import pytest
 
 from dbs_core import ModelError
 from dbs_core.tracking import _site_tracker
+from dbs_core.tracking._passes import Passes
 from dbs_core.tracking.interface import ESTIMATE, STATUS, Status
 from dbs_core.tracking.site import INDOORS, Sensor, Site
 from tests.core.stored import DUMPED, FOLDER, FORGOTTEN, PATH, SITE, STEPS, tracker_of
@@ -41,12 +42,13 @@ def test_a_dump_that_is_cut_short_or_newer_is_refused(version):
             tracker_of("extrinsic").load(damaged)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 7, 8, 15, 28])
 @pytest.mark.parametrize(("traced", "held"), [(72, 60), (4096, 60), (4096, 12)])
-def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced, held):
+def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced, held, seed):
     monkeypatch.setattr(_site_tracker, "_TRACED", traced)
     monkeypatch.setattr(_site_tracker, "_SPARSE_SNAPSHOT", 32)
     site, generator = replace(SITE, motion=INDOORS), np.random.default_rng(0)
-    plain, winding = tracker_of("extrinsic", site), tracker_of("extrinsic", site)
+    plain, winding = tracker_of("extrinsic", site, seed), tracker_of("extrinsic", site, seed)
     expected = run(plain, 0, len(STEPS))
     for k in range(len(STEPS)):
         assert winding.step(k, STEPS[k]) == expected[k]
@@ -54,7 +56,7 @@ def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced, held)
             winding.smooth(len(winding))
             winding.forget(max(len(winding) - held, 0))
         if k % 35 == 0 or (k % 7 == 0 and held == 60):
-            state, winding = winding.dump(), tracker_of("extrinsic", site)
+            state, winding = winding.dump(), tracker_of("extrinsic", site, seed)
             winding.load(state)
         if k % 5 == 0:
             count = int(generator.integers(len(winding) + 1))
@@ -62,6 +64,31 @@ def test_no_number_depends_on_passes_rewinds_or_dumps(monkeypatch, traced, held)
             assert run(winding, k + 1 - count, k + 1) == expected[k + 1 - count : k + 1]
     plain.forget(len(plain) - len(winding))
     assert winding.smooth(len(winding)) == plain.smooth(len(plain))
+
+
+def test_tracks_that_begin_together_learn_as_often_but_at_different_steps(monkeypatch):
+    lessons, learn = [], Passes.learn
+    monkeypatch.setattr(Passes, "learn", lambda *given: lessons.append(1) or learn(*given))
+    trackers, counts = [tracker_of("extrinsic", seed=seed) for seed in range(16)], []
+    for k, step in enumerate(STEPS):
+        lessons.clear()
+        for tracker in trackers:
+            tracker.step(k, step)
+        counts.append(len(lessons))
+    assert set(counts[80:]) == {1}
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_dump_goes_on_under_another_seed(seed):
+    old, new = tracker_of("extrinsic"), tracker_of("extrinsic", seed=seed)
+    run(old, 0, DUMPED)
+    old.forget(FORGOTTEN)
+    new.load(old.dump())
+    expected = run(new, DUMPED, len(STEPS))
+    assert errors(expected, DUMPED).max() < 0.3
+    new.forget(DUMPED - FORGOTTEN)
+    new.rewind(len(new))
+    assert run(new, DUMPED, len(STEPS)) == expected
 
 
 def test_a_track_goes_on_when_sensors_come_and_go_and_the_motion_changes():

@@ -22,8 +22,8 @@ SIGNALS = [rows.ravel().tolist() for rows in readings(RECEIVERS.sensors, WALK)]
 FORGOTTEN, DUMPED = 90, 100
 
 
-def tracker_of(exchange, site=SITE):
-    return site_trackers(site, Settings(exchange=exchange, particles=32), 0.1).create(7)
+def tracker_of(exchange, site=SITE, seed=7):
+    return site_trackers(site, Settings(exchange=exchange, particles=32), 0.1).create(seed)
 
 
 def write_site(name, site, steps, step):
