@@ -100,5 +100,18 @@ def session_client(
         with suppress(asyncio.CancelledError):  # It trips over a log-in that was given up.
             inside._on_disconnect(*arguments)
 
+    def write() -> None:
+        try:
+            inside._client.loop_write()
+        except Exception as error:
+            if not inside._disconnected.done():
+                inside._disconnected.set_exception(error)
+
+    def await_room() -> None:
+        if channel.fileno() >= 0:  # aiomqtt does not ask if it was closed since paho's call.
+            loop.add_writer(channel.fileno(), write)
+
+    loop = asyncio.get_running_loop()
     inside._client.on_disconnect = on_disconnect
+    inside._client.on_socket_register_write = lambda *_: loop.call_soon_threadsafe(await_room)
     return client
