@@ -5,7 +5,6 @@ disagreement, so they are kept only if they remove nearly all of it from the hal
 Each track learns the noise and the motion for itself.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from dbs_core._arrays import Floats, Ints
 from dbs_core.fitting import _leftovers as leftovers
-from dbs_core.fitting._laws import SLOPES, Laws, fit_laws, places_of
+from dbs_core.fitting._laws import SLOPES, Laws, fit_laws
 from dbs_core.fitting._paths import Paths
 from dbs_core.fitting._residuals import (
     adopted,
@@ -21,9 +20,8 @@ from dbs_core.fitting._residuals import (
     lasting_errors,
     residuals,
     tag_gradients,
-    wrapped,
 )
-from dbs_core.fitting._survey import find_misplaced
+from dbs_core.fitting._survey import doubting, find_misplaced
 from dbs_core.fitting._trials import Job, Runner
 from dbs_core.fitting._validation import SURE, is_gain
 from dbs_core.fitting.result import Calibration, Part
@@ -69,7 +67,7 @@ def fit_without_truth(job: Job) -> Calibration:
             if helps:
                 site = adopted(site, moved.site, family, "offset", *SLOPES.values())
     if misplaced:
-        site, verdicts["errors"] = _doubting(site, moved, samples), True
+        site, verdicts["errors"] = doubting(site, moved, samples), True
     return Calibration(
         site=site,
         lag=job.lag,
@@ -126,17 +124,3 @@ def _agree_better(
     shifts = before.slopes * np.linalg.norm(after.places - before.places, axis=1)
     is_seen = np.median(shifts) ** 2 <= _MOST_LEVERAGE**2 * np.mean(before.squares)
     return bool(is_seen) and is_gain(before.squares, after.squares, after.blocks, _LEAST_GAIN, SURE)
-
-
-def _doubting(site: Site, moved: Laws, samples: Samples) -> Site:
-    """Sensors that stay misplaced get errors as large as the effect of that."""
-    places, changes = places_of(moved.where), {}
-    stated = adopted(moved.site, site, range(len(site.sensors)), "position", "reference")
-    effects = residuals(stated, samples, places) - residuals(moved.site, samples, places)
-    for index, rows in samples.by_sensor.items():
-        if effect := math.sqrt(np.mean(wrapped(site, samples, effects)[rows] ** 2)):
-            sensor = site.sensors[index]
-            changes[index] = {
-                f: math.hypot(getattr(sensor, f), effect) for f in ("noise", "hidden_bias")
-            }
-    return changed(site, changes)

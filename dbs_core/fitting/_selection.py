@@ -39,6 +39,11 @@ class Selection:
             self.sites, self.misses, self.verdicts[part] = list(sites), misses, True
         return better
 
+    def insist(self, part: Part, sites: Sequence[Site]) -> None:
+        """Take these sites, which other evidence asks for, unless they are likely worse."""
+        if not self.misses.beats(misses := self.held_out.misses(sites), LIKELY):
+            self.sites, self.misses, self.verdicts[part] = list(sites), misses, True
+
     def confirm(self) -> None:
         """Each change was only likely to help. Undo them all, unless together they surely do."""
         if not self.misses.beats(self.held_out.misses(self.given), SURE):

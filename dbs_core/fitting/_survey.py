@@ -1,5 +1,6 @@
 """Faults in how a site was set up: a sensor that is not where it is said to be, a late clock."""
 
+import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from dbs_core._arrays import Floats
 from dbs_core.fitting._laws import Laws, System, fit_laws, places_of, position_terms, scatter
 from dbs_core.fitting._leftovers import heard_families
 from dbs_core.fitting._paths import Paths
-from dbs_core.fitting._residuals import lasting_size, residuals, rows_of, wrapped
+from dbs_core.fitting._residuals import adopted, changed, lasting_size, residuals, rows_of, wrapped
 from dbs_core.fitting.walks import BLOCK_SECONDS, Samples, Walk, located, number
 from dbs_core.tracking.site import Point, Site
 
@@ -64,6 +65,20 @@ def find_misplaced(start: Site, samples: Samples, laws: Laws) -> tuple[list[Misp
         if _is_guilty(start, samples, laws, i)
     ]
     return found, laws
+
+
+def doubting(site: Site, moved: Laws, samples: Samples) -> Site:
+    """Sensors that stay misplaced get errors as large as the effect of that."""
+    places, changes = places_of(moved.where), {}
+    stated = adopted(moved.site, site, range(len(site.sensors)), "position", "reference")
+    effects = residuals(stated, samples, places) - residuals(moved.site, samples, places)
+    for index, rows in samples.by_sensor.items():
+        if effect := math.sqrt(np.mean(wrapped(site, samples, effects)[rows] ** 2)):
+            sensor = site.sensors[index]
+            changes[index] = {
+                f: math.hypot(getattr(sensor, f), effect) for f in ("noise", "hidden_bias")
+            }
+    return changed(site, changes)
 
 
 def _scores(laws: Laws, samples: Samples, sensors: list[int]) -> dict[int, float]:

@@ -12,7 +12,7 @@ from dbs_core.fitting._motion import offer_motion
 from dbs_core.fitting._receivers import in_other_places, is_on_grid, offer_signals
 from dbs_core.fitting._residuals import adopted, changed, residuals
 from dbs_core.fitting._selection import Selection
-from dbs_core.fitting._survey import SURVEY_SAMPLES, find_delays, find_misplaced
+from dbs_core.fitting._survey import SURVEY_SAMPLES, doubting, find_delays, find_misplaced
 from dbs_core.fitting._trials import Job
 from dbs_core.fitting._validation import SURE, Validation
 from dbs_core.fitting.result import Calibration
@@ -39,7 +39,7 @@ def fit_with_truth(job: Job) -> Calibration:
 
     few, places = located(walks, given, SURVEY_SAMPLES)
     laws = fit_laws(given, few, places)
-    misplaced, _ = find_misplaced(given, few, laws)
+    misplaced, moved = find_misplaced(given, few, laws)
     held_out = Validation.of(job.runner, folds)
     has_receivers = any(given.sensors[index].kind == "rssi" for index in heard)
     # A map has seen the walk around a fold, and would place the fold by that.
@@ -62,6 +62,8 @@ def fit_with_truth(job: Job) -> Calibration:
     if families and not is_on_grid(given):
         offer_motion(chosen, walks)
     chosen.confirm()
+    if misplaced:  # One track may learn to ignore such a sensor, and the next may not.
+        chosen.insist("errors", [doubting(site, moved, few) for site in chosen.sites])
     checks = [(chosen.held_out, chosen.sites)]
     is_mapped = chosen.verdicts.get("maps")
     if shape and is_mapped and (check := in_other_places(job.runner, walks, chosen, shape)):

@@ -84,16 +84,17 @@ def test_a_truth_on_another_clock_is_no_latency():
     assert any("--truth-shift -" in line for line in fitted.report)
 
 
-@pytest.mark.parametrize("truth", [True, False])
+@pytest.mark.parametrize(("truth", "seed"), [(True, 0), (True, 7), (False, 0)])
 @pytest.mark.slow
-def test_a_misplaced_sensor_is_flagged_and_left_where_it_is(truth):
-    run = simulate("range", HALL, ranging(HALL | {"C": (18.0, 17.5)}), seconds=120)
+def test_a_misplaced_sensor_is_flagged_doubted_and_left_where_it_is(truth, seed):
+    run = simulate("range", HALL, ranging(HALL | {"C": (18.0, 17.5)}), seconds=120, seed=seed)
     fitted = fit(run, truth=truth)
     (found,) = fitted.calibration.misplaced
     assert found.sensor == 2 and math.dist(found.position[:2], (18.0, 17.5)) < 0.3
     assert any('"C" looks misplaced' in line for line in fitted.report)
     assert fitted.config.sensors["C"].position == HALL["C"]
-    assert measure(run._replace(config=fitted.config)).whole.rmse < 0.15
+    assert sensors_of(fitted)["C"].noise > 3 * sensors_of(fitted)["A"].noise
+    assert measure(run._replace(config=fitted.config)).whole.rmse < 0.1
 
 
 @pytest.mark.slow
