@@ -22,8 +22,13 @@ class Selection:
         self.given, self.misses = self.sites, held_out.misses(self.sites)
         self.verdicts: dict[Part, bool] = {}
 
-    def offer(self, part: Part, sites: Sequence[Site], rival: Sequence[Site] = ()) -> bool:
-        """Take these sites if they are better, also than a simpler `rival`."""
+    def offer(
+        self, part: Part, sites: Sequence[Site], rival: Sequence[Site] = (), presumed: bool = False
+    ) -> bool:
+        """Take these sites if they are better, also than a simpler `rival`.
+
+        Those that other evidence asks for are `presumed` to be, unless they are likely worse.
+        """
         if sites[-1] == self.sites[-1]:
             return False
         self.verdicts.setdefault(part, False)
@@ -35,14 +40,13 @@ class Selection:
             return False
         # Errors and motion stand in for what a track learns. Unless laws were wrong, it does well.
         is_measured = part in ("latency", "laws", "maps", "presence") or self.verdicts.get("laws")
-        if better := misses.beats(self.misses, LIKELY if is_measured else SURE):
+        if presumed:
+            better = not self.misses.beats(misses, LIKELY)
+        else:
+            better = misses.beats(self.misses, LIKELY if is_measured else SURE)
+        if better:
             self.sites, self.misses, self.verdicts[part] = list(sites), misses, True
         return better
-
-    def insist(self, part: Part, sites: Sequence[Site]) -> None:
-        """Take these sites, which other evidence asks for, unless they are likely worse."""
-        if not self.misses.beats(misses := self.held_out.misses(sites), LIKELY):
-            self.sites, self.misses, self.verdicts[part] = list(sites), misses, True
 
     def confirm(self) -> None:
         """Each change was only likely to help. Undo them all, unless together they surely do."""

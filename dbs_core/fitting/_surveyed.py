@@ -63,7 +63,7 @@ def fit_with_truth(job: Job) -> Calibration:
         offer_motion(chosen, walks)
     chosen.confirm()
     if misplaced:  # One track may learn to ignore such a sensor, and the next may not.
-        chosen.insist("errors", [doubting(site, moved, few) for site in chosen.sites])
+        chosen.offer("errors", [doubting(site, moved, few) for site in chosen.sites], presumed=True)
     checks = [(chosen.held_out, chosen.sites)]
     is_mapped = chosen.verdicts.get("maps")
     if shape and is_mapped and (check := in_other_places(job.runner, walks, chosen, shape)):
