@@ -87,6 +87,15 @@ class Saved(NamedTuple):
             snapshot = Snapshot(pack(_with_slots(belief, kept.tolist(), passes)), snapshot.evidence)
         return self._replace(digest=_OTHER_MODEL, snapshot=snapshot, readings=readings)
 
+    def adapted(self, passes: Passes) -> Self:
+        """Under this model, so that a dump is the same whether or not its steps were run again."""
+        if self.snapshot is None or self.digest == passes.digest:
+            return self
+        try:
+            return self._replace(digest=passes.digest, snapshot=self.start(passes))
+        except ModelError:  # The next step reports it, and ends this track alone.
+            return self
+
     def start(self, passes: Passes) -> Snapshot:
         """What to run the steps from, brought into line with the model if that is another."""
         self._check_sensors(passes)

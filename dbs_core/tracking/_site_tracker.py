@@ -282,14 +282,12 @@ class SiteTracker:
 
     def dump(self, *, brief: bool = False) -> bytes:
         """The oldest snapshot that is held, and the readings since."""
-        saved = self._saved or Saved(
-            self._passes.digest,
-            self._base,
-            self._forgotten,
-            self._snapshots[self._base] if self._base else None,
-            list(self._indices),
-            self._readings,
-        )
+        if self._saved is not None:
+            saved = self._saved.adapted(self._passes)
+        else:
+            snapshot = self._snapshots[self._base] if self._base else None
+            place = self._passes.digest, self._base, self._forgotten
+            saved = Saved(*place, snapshot, list(self._indices), self._readings)
         return saved.without_newest(len(self) if brief else 0).to_bytes()
 
     def load(self, state: bytes) -> None:

@@ -106,3 +106,43 @@ def test_where_it_cannot_go_on_it_ends_with_all_its_estimates():
     estimates, events = run({"smoother": {"exchange": "paper"}})
     assert events == ["started", "ended"] * 2
     assert sorted({each.t for each in estimates}) == [step[0].t for step in STEPS]
+
+
+def radio(sensors):
+    return {name: sensor | {"kind": "rssi"} for name, sensor in sensors.items()}
+
+
+@pytest.mark.parametrize("apart", [0, 1, 2])
+@pytest.mark.parametrize("tracker", ["gaussians", "paper", "grid"])
+def test_no_timer_or_restart_among_changes_in_quick_succession_changes_a_number(tracker, apart):
+    """A timer closes a step early, so it decides which configs a tracker takes a step under."""
+    smoother = {"step": 0.1, "lag": 1, "exchange": "paper" if tracker == "paper" else "extrinsic"}
+    layouts = [SENSORS, *(CHANGES[each]["sensors"] for each in ("moved", "added", "reordered"))]
+    steps = STEPS
+    if tracker == "grid":
+        layouts = map(radio, layouts)
+        steps = [[Reading(r.t, r.sensor, -59 - 20 * math.log10(r.value)) for r in s] for s in steps]
+    first, *later = (site(sensors=sensors, smoother=smoother) for sensors in layouts)
+    calls = steps[:100]
+    for count, config in enumerate(later):
+        calls += [config, *steps[100 + count * apart : 100 + (count + 1) * apart]]
+    calls += steps[100 + len(later) * apart :]
+
+    def smoothed(pause_at=None, restarts=False):
+        engine, config, outputs = Engine(first), first, []
+        for count, call in enumerate(calls):
+            if count == pause_at:
+                outputs += engine.tick(0.3)
+            if count == pause_at and restarts:
+                stored, engine = engine.checkpoint(), Engine(config)
+                engine.restore(stored, 0.0)
+            if isinstance(call, Config):
+                outputs += engine.reconfigure(config := call)
+            else:
+                outputs += engine.add("tag", call, 0.0)
+        return [each for each in outputs + engine.finish() if isinstance(each, Smoothed)]
+
+    unbroken = smoothed()
+    assert sum(len(each.estimates) for each in unbroken) == len(steps)
+    for pause_at in range(100, 101 + len(later) * (apart + 1)):
+        assert smoothed(pause_at) == smoothed(pause_at, restarts=True) == unbroken
