@@ -1,6 +1,7 @@
 """The service, where its broker loses packets, forgets it, or sends more than was asked for."""
 
 import re
+import time
 
 import pytest
 
@@ -50,6 +51,27 @@ def test_one_lost_packet_is_noticed_and_changes_nothing(tmp_path, mosquitto, is_
             assert service.wait_ready().metric("dbs_mqtt_stalls_total") == 1
         expected = from_file(site, steps)[1]
         wait_until(lambda: sorted(set(client.payloads(SMOOTHED))) == expected, timeout=20)
+
+
+@pytest.mark.slow
+def test_a_stall_that_outlasts_the_grace_is_no_silence(tmp_path, mosquitto):
+    site, steps = traffic.write_site(tmp_path, "[tracks]\ngrace = 3"), list(traffic.steps(2, 100))
+    readings = 0
+
+    def rule(packet):
+        nonlocal readings
+        if packet.is_assured and not packet.to_broker and (readings := readings + 1) == 100:
+            time.sleep(8)
+        return packet.data
+
+    with (
+        Proxy(mosquitto.broker, rule) as proxy,
+        Serve(site, "--mqtt", proxy.url) as service,
+        Client(mosquitto.broker, SMOOTHED) as client,
+    ):
+        send(client, steps)
+        service.wait_for(lambda: len(set(client.payloads(SMOOTHED))) >= len(steps))
+    assert sorted(set(client.payloads(SMOOTHED))) == from_file(site, steps)[1]
 
 
 @pytest.mark.slow

@@ -9,8 +9,10 @@ import pytest
 from dbs_service.encode import Publication
 from dbs_service.endpoints import Address, Broker
 from dbs_service.mqtt import BrokerError, _link, _wire, connect, keep_connected
+from dbs_service.running import within
 from tests.support.brokers import Client, wait_until
 from tests.support.ports import free_port
+from tests.support.proxy import Proxy
 
 
 async def take(link, count):
@@ -178,3 +180,17 @@ async def test_it_waits_for_a_broker_and_reconnects(any_broker):
     await keep_connected(lambda: connect(any_broker.broker), use, report)
     assert len(links) == 2
     assert [error.split()[0] for error in errors] == ["cannot", "lost", "cannot"]
+
+
+async def test_the_first_message_after_a_stall_does_not_show_that_the_rest_have_come(mosquitto):
+    with Proxy(mosquitto.broker) as proxy, Client(mosquitto.broker) as other:
+        async with connect(proxy.broker) as link:
+            await link.subscribe(["in"])
+            proxy.rule = lambda packet: b"" if packet.data == _wire.PONG else packet.data
+            await within(60, lambda: not link.is_live())
+            other.publish("in", b"held up")
+            await take(link, 1)
+            assert not link.is_live()
+            proxy.rule = lambda packet: packet.data
+            await within(60, link.is_live)
+            assert link.is_live()

@@ -61,6 +61,7 @@ class Link(asyncio.Protocol):
         self._pings: deque[set[int]] = deque()
         self._heard_at = self._pinged_at = time.monotonic()
         self._heard = self._paused = self._answered = self._lasting = self._leaving = False
+        self._in_doubt = False
         self._client: aiomqtt.Client
 
     @property
@@ -79,11 +80,16 @@ class Link(asyncio.Protocol):
         return self._sender.wary
 
     def is_live(self) -> bool:
-        """Whether the broker has just been heard, so that silence is no stall. If not, ask it."""
+        """Whether the broker has just been heard, so that silence is no stall. If not, ask it.
+
+        Once in doubt, only its answer will do: that comes behind whatever a stall has held up.
+        """
         now = time.monotonic()
-        if now - max(self._heard_at, self._pinged_at) > _FRESH_SECONDS / 2:
+        self._in_doubt |= now - self._heard_at >= _FRESH_SECONDS
+        is_quiet = self._in_doubt or now - self._heard_at > _FRESH_SECONDS / 2
+        if is_quiet and now - self._pinged_at > _FRESH_SECONDS / 2:
             self._ping()
-        return now - self._heard_at < _FRESH_SECONDS
+        return not self._in_doubt
 
     def hand_over(self, on_messages: Callable[[list[Message]], None]) -> None:
         """Give all messages to a function instead of `messages`. It must acknowledge them."""
@@ -300,6 +306,7 @@ class Link(asyncio.Protocol):
             self._history.numbering.begin(mends, self.terms.session_present)
         elif packet == _wire.PONG and self._pings:
             self.released |= self._pings.popleft()
+            self._in_doubt = False
         return self._channel.send(packet)
 
     def _deliver(self, messages: list[Message]) -> None:
