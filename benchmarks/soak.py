@@ -33,10 +33,14 @@ SPEED = 5
 """Readings come this many times faster than their stamps advance."""
 MARK = "mark"
 """The name of tracks that only show how far the service has read."""
+_WRITES = "dbs_commit_seconds_count"
 
 
 class Verdict(NamedTuple):
-    """`different` counts messages that an unbroken run would not have published."""
+    """`different` counts messages that an unbroken run would not have published.
+
+    `parting` has the first step of each track that is missing, and the steps of the reloads.
+    """
 
     kills: int
     expected: int
@@ -45,6 +49,7 @@ class Verdict(NamedTuple):
     repeated: int
     reloads: int = 0
     faults: int = 0
+    parting: str = ""
 
 
 class Feeder(threading.Thread):
@@ -110,11 +115,16 @@ def soak(
     reloads: int = 0,
     fault_period: float = 0.0,
     grace: float = 2.0,
+    longest_stall: float | None = None,
 ) -> Verdict:
-    """Each life of the service has one worker or two. The embedded broker dies with each."""
+    """Each life of the service has one worker or two. The embedded broker dies with each.
+
+    Stalls can outlast the `grace`, unless `longest_stall` says otherwise. The readings pause for
+    each reload, and a pause that outlasts it is a true silence, which changes the estimates.
+    """
     rng, site = random.Random(seed), traffic.write_site(folder, f"[tracks]\ngrace = {grace}")
     first, texts = load_config(site), configs(site.read_text())
-    chaos = Chaos(seed, fault_period, longest_stall=grace + 5)
+    chaos = Chaos(seed, fault_period, longest_stall=longest_stall or grace + 5)
     chaos.active = fault_period > 0
     variables = {"DBSMOOTH_MQTT_LISTEN": f"127.0.0.1:{free_port()}"}
     with ExitStack() as running:
@@ -154,7 +164,8 @@ def soak(
     distinct = set(heard)
     missing, different = len(expected - distinct), len(distinct - expected)
     repeated, faults = len(heard) - len(distinct), chaos.done.total()
-    return Verdict(kills, len(expected), missing, different, repeated, reloads, faults)
+    parting = _parting(expected - distinct, feeder.sent)
+    return Verdict(kills, len(expected), missing, different, repeated, reloads, faults, parting)
 
 
 def _reload(service: Serve, site: Path, text: str, feeder: Feeder) -> None:
@@ -166,7 +177,10 @@ def _reload(service: Serve, site: Path, text: str, feeder: Feeder) -> None:
         service.process.send_signal(signal.SIGHUP)
         service.wait_for(lambda: service.log.count("reloaded") > count, "reloading")
         feeder.sent.append(Reconfigure(freeze(load_config(site))))
-    time.sleep(0.2)  # Were the last readings not yet on disk, a kill would put them after it.
+        written = service.metric(_WRITES)
+    # Were the last readings not yet on disk, a kill would put them after it. The write under way
+    # may lack them, but not the next.
+    service.wait_for(lambda: service.metric(_WRITES) >= written + 2, "writing the journal")
 
 
 def _await_random_moment(service: Serve, rng: random.Random) -> None:
@@ -181,6 +195,23 @@ def _await_random_moment(service: Serve, rng: random.Random) -> None:
 def _unbroken(config: Config, sent: list[Add | Reconfigure]) -> set[bytes]:
     publications = Shard(config).run([*sent, Finish()]).publications
     return {item.payload for item in publications if item.topic.endswith("/smoothed")}
+
+
+def _parting(missing: set[bytes], sent: list[Add | Reconfigure]) -> str:
+    def step(t: float) -> int:
+        return round((t - traffic.START) / traffic.STEP)
+
+    if not missing:
+        return ""
+    estimates = sorted(map(json.loads, missing), key=lambda estimate: -estimate["t"])
+    firsts = {estimate["track"]: step(estimate["t"]) for estimate in estimates}
+    reloads, newest = [], 0
+    for call in sent:
+        if isinstance(call, Add):
+            newest = step(call.now)
+        else:
+            reloads.append(newest)
+    return f"from steps {firsts} to {step(estimates[0]['t'])}, with reloads after {reloads}"
 
 
 def _await_last(listener: Client, sent: list[Add | Reconfigure]) -> None:

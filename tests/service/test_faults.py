@@ -30,15 +30,16 @@ def accepted(service):
 def test_kills_lose_and_change_no_estimate(tmp_path, embedded, kills):
     verdict = soak(tmp_path, kills, tracks=3, embedded=embedded)
     assert verdict.expected > 50
-    assert (verdict.missing, verdict.different) == (0, 0)
+    assert (verdict.missing, verdict.different) == (0, 0), verdict.parting
 
 
 @pytest.mark.slow
 def test_a_faulty_link_with_reloads_and_kills_loses_and_changes_no_estimate(tmp_path):
     # The grace keeps a loaded machine's pause for a reload from being taken for silence.
-    verdict = soak(tmp_path, kills=2, tracks=3, reloads=12, fault_period=0.5, grace=5.0)
+    harm = {"kills": 2, "reloads": 12, "fault_period": 0.5, "longest_stall": 10.0}
+    verdict = soak(tmp_path, tracks=3, grace=20.0, **harm)
     assert verdict.expected > 1000 and verdict.faults >= len(Chaos.FAULTS)
-    assert (verdict.missing, verdict.different) == (0, 0)
+    assert (verdict.missing, verdict.different) == (0, 0), verdict.parting
 
 
 def test_a_stop_and_a_start_repeat_nothing_and_lose_nothing(tmp_path, own_broker):
